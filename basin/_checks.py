@@ -1,0 +1,147 @@
+"""Checks of single arguments. Each error names the argument and says what it should be."""
+
+import difflib
+import math
+import os
+from collections.abc import Callable, Collection, Iterable
+from numbers import Integral, Real
+from typing import Any, TypeVar
+
+import numpy as np
+
+from basin._typing import Mask, Vector
+
+_T = TypeVar("_T")
+
+
+def whole_number(name: str, value: Any, minimum: int = 0) -> int:
+    """An integer of at least ``minimum``. A whole float, such as ``1e4``, will do."""
+    if type(value) is not int:
+        if isinstance(value, bool) or not isinstance(value, Real):
+            raise TypeError(f"{name} must be a whole number, not {value!r}")
+        if not isinstance(value, Integral) and not float(value).is_integer():
+            raise ValueError(f"{name} must be a whole number, not {value!r}")
+    if value < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, not {value!r}")
+    return int(value)
+
+
+def real_number(name: str, value: Any) -> float:
+    """A number that is not NaN."""
+    if type(value) is not float and (isinstance(value, bool) or not isinstance(value, Real)):
+        raise TypeError(f"{name} must be a real number, not {value!r}")
+    if math.isnan(value):
+        raise ValueError(f"{name} must be a real number, not NaN")
+    return float(value)
+
+
+def positive(name: str, value: Any) -> float:
+    """A finite number above zero."""
+    number = real_number(name, value)
+    if not 0 < number < math.inf:
+        raise ValueError(f"{name} must be positive and finite, not {value!r}")
+    return number
+
+
+def tolerance(name: str, value: Any) -> float:
+    """A finite number that is not negative."""
+    number = real_number(name, value)
+    if not 0 <= number < math.inf:
+        raise ValueError(f"{name} must be positive, or 0 to switch its test off, not {value!r}")
+    return number
+
+
+def flag(name: str, value: Any) -> bool:
+    """True or False."""
+    if not isinstance(value, bool | np.bool_ | int) or value not in (0, 1):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
+def function(name: str, value: Any) -> Callable[..., Any]:
+    """Something that can be called."""
+    if not callable(value):
+        raise TypeError(f"{name} must be a function, not {value!r}")
+    return value
+
+
+def nearest_name(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the known name nearest to ``name``, or nothing."""
+    matches = difflib.get_close_matches(name.lower(), known, n=1)
+    return f" Did you mean {matches[0]!r}?" if matches else ""
+
+
+def choice(name: str, value: Any, choices: Collection[_T]) -> _T:
+    """One of ``choices``, in any letter case."""
+    wanted = value.lower() if isinstance(value, str) else value
+    if isinstance(wanted, str | None):
+        for candidate in choices:
+            if candidate == wanted:
+                return candidate
+    hint = nearest_name(str(value), [item for item in choices if isinstance(item, str)])
+    raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.{hint}")
+
+
+def numbers(name: str, value: Any) -> Vector:
+    """A float64 copy of real numbers of any shape."""
+    try:
+        array = np.asarray(value)
+        real = array.dtype.kind in "fiub" or (
+            array.dtype.kind == "O" and all(isinstance(item, Real) for item in array.flat)
+        )
+    except ValueError:
+        real = False
+    if not real:
+        raise TypeError(f"{name} must be an array of real numbers, not {value!r}")
+    return np.array(array, dtype=np.float64, order="C")
+
+
+def every(name: str, values: Vector, holds: Mask, requirement: str) -> None:
+    """Refuse the first of ``values`` for which ``holds`` is false."""
+    if not holds.all():
+        index = tuple(np.argwhere(~holds)[0])
+        place = ", ".join(map(str, index))
+        raise ValueError(f"{name}[{place}] is {values[index]}, but it must be {requirement}")
+
+
+def point(name: str, value: Any) -> Vector:
+    """A finite vector with at least one element. A number counts as one variable."""
+    x = numbers(name, value)
+    if x.ndim > 1:
+        raise ValueError(f"{name} must be one-dimensional, not of shape {x.shape}: flatten it")
+    x = x.reshape(-1)
+    if x.size == 0:
+        raise ValueError(f"{name} is empty: give a starting value for each variable")
+    every(name, x, np.isfinite(x), "finite")
+    return x
+
+
+def per_variable(name: str, value: Any, n: int) -> Vector:
+    """One number for all ``n`` variables, or one each, as a vector."""
+    array = numbers(name, value)
+    if array.ndim == 0:
+        return np.full(n, array)
+    if array.shape != (n,):
+        raise ValueError(
+            f"{name} must be one number, or one for each of the {n} variables, "
+            f"but its shape is {array.shape}"
+        )
+    return array
+
+
+def fits_in_memory(what: str, doubles: float, alternative: str) -> None:
+    """Refuse a workspace of ``doubles`` float64 numbers that this machine cannot hold."""
+    needed = 8 * doubles
+    if needed > 2**27 and needed > (available := _memory_size()):
+        raise ValueError(
+            f"{what} needs {needed / 2**30:,.1f} GiB, but this machine has "
+            f"{available / 2**30:,.1f} GiB of memory: {alternative}"
+        )
+
+
+def _memory_size() -> float:
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError, OSError):
+        # Windows does not say, but it also does not overcommit: the allocation itself fails.
+        return 2.0**40

@@ -1,0 +1,50 @@
+"""Compile the kernels in ``basin/_core``; the rest of the build is in ``pyproject.toml``."""
+
+import os
+import sys
+from pathlib import Path
+
+import numpy
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+
+CORE = Path("basin", "_core")
+# One copy of Cython's memoryview support serves every kernel.
+SHARED = "basin._core._memoryviews"
+
+# A seed must give the same numbers on every CPU, so the compiler may not fuse or reorder
+# arithmetic. Vector instructions are chosen at run time, never by a flag here.
+if sys.platform == "win32":
+    FLAGS = ["/O2", "/fp:precise"]
+else:
+    FLAGS = ["-O3", "-g0", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math"]
+
+CHECKED = os.environ.get("BASIN_BOUNDS_CHECKS") == "1"
+
+
+def extension(name: str, source: Path) -> Extension:
+    return Extension(
+        name,
+        [source.as_posix()],
+        include_dirs=[numpy.get_include(), CORE.as_posix()],
+        define_macros=[("NPY_NO_DEPRECATED_API", "NPY_2_0_API_VERSION")],
+        extra_compile_args=FLAGS,
+    )
+
+
+setup(
+    ext_modules=cythonize(
+        [extension(SHARED, CORE / "_memoryviews.c")]
+        + [extension(f"basin._core.{pyx.stem}", pyx) for pyx in sorted(CORE.glob("*.pyx"))],
+        build_dir="build/checked" if CHECKED else "build/cython",
+        shared_utility_qualified_name=SHARED,
+        compiler_directives={
+            "language_level": 3,
+            "boundscheck": CHECKED,
+            "initializedcheck": CHECKED,
+            "wraparound": False,
+            "cdivision": True,
+        },
+    ),
+    options={"build_ext": {"parallel": os.cpu_count()}},
+)
