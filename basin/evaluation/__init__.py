@@ -1,0 +1,1 @@
+"""Turns a batch of points into values: serially, vectorised, or on workers."""

@@ -1,0 +1,79 @@
+"""What an evaluator is asked to do, and where it leaves the outcome."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from basin._core.calls import unknown_costs
+from basin._typing import Matrix, Vector
+
+
+@dataclass(frozen=True, slots=True)
+class Task:
+    """One of the user's functions, with the check of what it returns.
+
+    ``function`` takes a point, or all the rows of a matrix if ``vectorized``. ``read(returned,
+    x)`` turns its answer into a checked value that shares no memory with it; for a vectorised
+    task, into a sequence with one value a row. A ``scalar`` task's values are floats.
+    """
+
+    name: str
+    function: Callable[[Any], Any]
+    read: Callable[[Any, Any], Any]
+    vectorized: bool = False
+    scalar: bool = False
+
+    def at(self, x: Vector) -> Any:
+        """The value at one point."""
+        if self.vectorized:
+            return self.at_rows(x[np.newaxis])[0]
+        return self.read(self.function(x.copy()), x)
+
+    def at_rows(self, points: Matrix) -> Sequence[Any]:
+        """The values of a vectorised task, from one call."""
+        return self.read(self.function(points.copy()), points)
+
+
+@dataclass(frozen=True, eq=False)
+class Failure:
+    """A point that was rejected under ``on_error="reject"``.
+
+    ``cause`` is ``"exception"``, ``"crash"`` or ``"timeout"``; ``message`` gives the details.
+    """
+
+    x: Vector
+    cause: str
+    message: str
+
+    @classmethod
+    def from_exception(cls, x: Vector, error: BaseException) -> "Failure":
+        """The record of a point at which the function raised ``error``."""
+        return cls(x.copy(), "exception", f"{type(error).__name__}: {error}")
+
+
+class Batch:
+    """Points on their way through an evaluator.
+
+    It is filled in place, so it tells what was done even when the evaluator raises. A point
+    without a value has NaN in ``values`` if the task is scalar, and None otherwise.
+    """
+
+    __slots__ = ("points", "started", "task", "values")
+
+    def __init__(self, task: Task, points: Matrix) -> None:
+        self.task = task
+        self.points = points
+        self.started = 0
+        self.values: Any = unknown_costs(len(points)) if task.scalar else [None] * len(points)
+
+
+def name_point(error: BaseException, x: Vector) -> None:
+    """Add a note to ``error`` that says where the function was being evaluated."""
+    if x.ndim == 2:
+        error.add_note(f"basin was evaluating these {len(x)} points in one call:\n{x!r}")
+    elif x.size <= 100:
+        error.add_note(f"basin was evaluating the point x = {x.tolist()}")
+    else:
+        error.add_note(f"basin was evaluating the point x = {x!r}")

@@ -1,0 +1,1 @@
+"""The problem, the solver, their state, and the one loop that runs them."""

@@ -1,0 +1,72 @@
+"""One turn of the loop. The executor repeats it, and a solver steps an inner solver with it."""
+
+import math
+from collections.abc import Sequence
+
+from basin.framework.criteria import Criterion
+from basin.framework.ledger import Ledger
+from basin.framework.problem import Problem
+from basin.framework.solver import Solver, StateT
+from basin.framework.state import State
+from basin.framework.termination import Stop, TerminationReason
+
+#: A search that has found no finite value in this many evaluations gives up.
+PATIENCE_FOR_A_FINITE_VALUE = 100
+
+
+def start(problem: Problem, solver: Solver[StateT], state: StateT) -> Stop | None:
+    """Initialise ``state`` on ``problem``, unless it has run before."""
+    state.ledger = problem.ledger
+    if state.started:
+        return None
+    stop = solver.init(problem, state)
+    state.started = True
+    return stop
+
+
+def iterate(problem: Problem, solver: Solver[StateT], state: StateT) -> Stop | None:
+    """Make one iteration and count it."""
+    best = problem.ledger.best
+    found_at = best.nfev
+    stop = solver.next_iter(problem, state)
+    state.nit += 1
+    if best.nfev != found_at:
+        state.improved_at = state.nit
+    return stop
+
+
+def first_stop(criteria: Sequence[Criterion], state: State) -> Stop | None:
+    """The verdict of the first criterion that is met, or of values that no search can use."""
+    ledger = state.ledger
+    if not -math.inf < ledger.best.cost < math.inf:
+        if ledger.best.cost < 0 and ledger.best.feasible:
+            return Stop(TerminationReason.UNBOUNDED, "the objective returned -inf")
+        if ledger.best.x is None and ledger.counts.nfev >= PATIENCE_FOR_A_FINITE_VALUE:
+            return no_finite_value(ledger)
+    for criterion in criteria:
+        if stop := criterion.check(state):
+            return stop
+    return None
+
+
+def advance(
+    problem: Problem, solver: Solver[StateT], state: StateT, criteria: Sequence[Criterion]
+) -> Stop | None:
+    """Start an inner solver if need be, and make one iteration unless it is done."""
+    return (
+        start(problem, solver, state)
+        or first_stop(criteria, state)
+        or iterate(problem, solver, state)
+        or first_stop(criteria, state)
+    )
+
+
+def no_finite_value(ledger: Ledger) -> Stop:
+    """The stop of a run in which every point was rejected, with the cause."""
+    count = ledger.counts.nfev
+    points = "the one point" if count == 1 else f"all {count} points"
+    if ledger.failures:
+        cause = f"failed at {points} tried; the first failure was {ledger.failures[0].message}"
+    else:
+        cause = f"returned NaN or inf at {points} tried"
+    return Stop(TerminationReason.NO_FINITE_VALUE, f"no finite value: the function {cause}")

@@ -1,0 +1,328 @@
+"""The counting wrapper through which every evaluation goes."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+
+from basin._typing import Matrix, Vector
+from basin.evaluation.batch import Batch, Task
+from basin.evaluation.choice import EvaluationSettings, choose_evaluator
+from basin.evaluation.evaluator import Evaluator
+from basin.evaluation.values import ReturnValueError
+from basin.framework.box import Box, box_of
+from basin.framework.constraints import (
+    FEASIBILITY_TOLERANCE,
+    Constraints,
+    ConstraintValues,
+    constraints_of,
+)
+from basin.framework.ledger import EvalCounts, Ledger
+from basin.framework.tasks import parts_of, source_of, tasks_of
+from basin.framework.termination import Stop, TerminationReason
+
+
+class BudgetSpentError(Exception):
+    """Unwinds an iteration that would pass a budget. The executor turns it into a clean stop."""
+
+    def __init__(self, reason: TerminationReason, limit: float, what: str) -> None:
+        self.stop = Stop(reason, f"reached the limit of {limit:.0f} {what}")
+        super().__init__(self.stop.message)
+
+
+class Differences(Protocol):
+    """Supplies the derivatives that a problem lacks, by probing it."""
+
+    def gradient_of(self, problem: "Problem", x: Vector, cost: float | None) -> Vector: ...
+    def hessian_of(self, problem: "Problem", x: Vector) -> Any: ...
+    def jacobian_of(self, problem: "Problem", x: Vector, residual: Vector | None) -> Any: ...
+
+
+def half_squared_norm(residual: Vector) -> float:
+    """The cost of a least-squares problem."""
+    return 0.5 * float(np.vdot(residual, residual))
+
+
+class Problem:
+    """Wraps the user's object; counts its evaluations, enforces the budget, keeps the best point.
+
+    Solvers evaluate through this and nothing else. Points are C-contiguous float64 arrays, which
+    are left as they are, and the solver owns what it gets back. A rejected point gives NaN, or
+    None in place of a matrix. A ``probe`` is counted but is no candidate for the best point.
+
+    Attributes:
+        box: The bounds, with ``lower`` and ``upper`` vectors, or None.
+    """
+
+    def __init__(self, definition: Any) -> None:
+        # A FiniteDiff is taken apart, so that its probes are counted and batched here.
+        self._differences: Differences | None = None
+        if hasattr(definition, "gradient_of"):
+            self._differences, definition = definition, definition.problem
+        self._definition = definition
+        self.box: Box | None = None
+        self.constraints: Constraints | None = None
+        self.ledger = Ledger()
+        self.max_nfev = math.inf
+        self.max_njev = math.inf
+        self.slack = FEASIBILITY_TOLERANCE
+        self.cost_of_residual: Callable[[Vector], float] = half_squared_norm
+        self.running = False
+        self.evaluator: Evaluator
+        self._tasks: dict[str, Task] = {}
+        self._spare: tuple[Vector, dict[str, Any]] | None = None
+        self._residual_size: int | None = None
+
+    def prepare(self, n: int, settings: EvaluationSettings | None = None) -> None:
+        """Read the definition for ``n`` variables, and choose where it is evaluated."""
+        self.box = box_of(self._definition, n)
+        self.constraints = constraints_of(getattr(self._definition, "constraints", None), n)
+        self._tasks = tasks = tasks_of(self._definition, self.constraints)
+        self._sources = {
+            kind: task
+            for kind in ("cost", "gradient", "hessian", "residual", "jacobian")
+            if (task := source_of(tasks, kind))
+        }
+        self._cost_batch = source_of(tasks, "cost", batched=True)
+        self.evaluator = choose_evaluator(tasks, settings or EvaluationSettings())
+        self.keep_account_in(self.ledger)
+
+    def keep_account_in(self, ledger: Ledger) -> None:
+        """Count on from ``ledger``."""
+        self.ledger = ledger
+        self.evaluator.failures = ledger.failures
+
+    @property
+    def counts(self) -> EvalCounts:
+        """The evaluations begun so far."""
+        return self.ledger.counts
+
+    def offers(self, kind: str) -> bool:
+        """Whether this kind of value, such as ``"gradient"``, can be had."""
+        if kind in self._sources:
+            return True
+        probed = {"gradient": "cost", "hessian": "cost", "jacobian": "residual"}.get(kind)
+        return self._differences is not None and probed in self._sources
+
+    def cost(self, x: Vector) -> float:
+        """The cost at ``x``."""
+        task = self._sources["cost"]
+        if not task.scalar:
+            return self._fused(task, x)["cost"]
+        ledger = self.ledger
+        counts = ledger.counts
+        if counts.cost + counts.residual >= self.max_nfev:
+            raise self._out_of_evaluations()
+        counts.cost += 1
+        cost = float(self.evaluator.evaluate_one(task, x))
+        if self.constraints is None:
+            ledger.best.consider(x, cost, counts.cost)
+        return cost
+
+    def cost_batch(self, points: Matrix, *, probe: bool = False) -> Vector:
+        """The cost at each row of ``points``, evaluated together."""
+        task = self._cost_batch
+        assert task is not None
+        if not task.scalar:
+            return self._fused_costs(task, points, probe)
+        ledger = self.ledger
+        counts = ledger.counts
+        before = counts.cost + counts.residual
+        fits = before + len(points) <= self.max_nfev
+        batch = Batch(task, points if fits else self._affordable(points, probe))
+        try:
+            self.evaluator.evaluate(batch)
+        finally:
+            counts.cost += batch.started
+            if not probe and self.constraints is None:
+                ledger.best.consider_rows(points, batch.values, before)
+        if not fits:
+            raise self._out_of_evaluations()
+        return batch.values
+
+    def gradient(self, x: Vector, cost: float | None = None) -> Vector:
+        """The gradient at ``x``. Giving the ``cost`` there saves a difference probe."""
+        if "gradient" not in self._sources and self._differences:
+            return self._differences.gradient_of(self, x, cost)
+        return self._derivative("gradient", x)
+
+    def hessian(self, x: Vector) -> Any:
+        """The Hessian at ``x``, dense or sparse."""
+        if "hessian" not in self._sources and self._differences:
+            return self._differences.hessian_of(self, x)
+        return self._derivative("hessian", x)
+
+    def cost_and_gradient(self, x: Vector) -> tuple[float, Vector]:
+        """The cost and the gradient, which is NaN if the point is rejected."""
+        if task := self._tasks.get("cost_and_gradient"):
+            values = self._fused(task, x)
+            return values["cost"], values["gradient"]
+        cost = self.cost(x)
+        return cost, self.gradient(x, cost) if math.isfinite(cost) else np.full(x.size, np.nan)
+
+    def cost_and_gradient_and_hessian(self, x: Vector) -> tuple[float, Vector, Any]:
+        """The cost, the gradient and the Hessian, which is None if the point is rejected."""
+        if task := self._tasks.get("cost_and_gradient_and_hessian"):
+            values = self._fused(task, x)
+            return values["cost"], values["gradient"], values["hessian"]
+        cost, gradient = self.cost_and_gradient(x)
+        return cost, gradient, self.hessian(x) if math.isfinite(cost) else None
+
+    def residual(self, x: Vector) -> Vector:
+        """The residuals at ``x``."""
+        return self._fused(self._sources["residual"], x)["residual"]
+
+    def residual_batch(self, points: Matrix) -> list[Vector]:
+        """The residuals at each row of ``points``, evaluated together as probes."""
+        task = source_of(self._tasks, "residual", batched=True)
+        assert task is not None
+        batch = Batch(task, self._affordable(points, probe=True))
+        self._evaluate(batch, parts_of(task))
+        return [self._named(task, value, points[0])["residual"] for value in batch.values]
+
+    def jacobian(self, x: Vector, residual: Vector | None = None) -> Any:
+        """The Jacobian at ``x``, dense or sparse. Giving the ``residual`` saves a probe."""
+        if "jacobian" not in self._sources and self._differences:
+            return self._differences.jacobian_of(self, x, residual)
+        return self._derivative("jacobian", x)
+
+    def residual_and_jacobian(self, x: Vector) -> tuple[Vector, Any]:
+        """The residuals and the Jacobian, which is None if the point is rejected."""
+        if task := self._tasks.get("residual_and_jacobian"):
+            values = self._fused(task, x)
+            return values["residual"], values["jacobian"]
+        residual = self.residual(x)
+        return residual, self.jacobian(x, residual) if np.isfinite(residual).all() else None
+
+    def constrained_batch(
+        self, points: Matrix, *, probe: bool = False
+    ) -> tuple[Vector, ConstraintValues]:
+        """The cost and the constraints at each row, both evaluated in the same call."""
+        assert self._cost_batch is not None
+        before = self.counts.nfev
+        batch = Batch(self._tasks["constrained"], self._affordable(points, probe))
+        try:
+            self._evaluate(batch, [*parts_of(self._cost_batch), "constraint"])
+        finally:
+            costs = np.array([_cost_in(value and value[0]) for value in batch.values])
+            values = _stack([value and value[1] for value in batch.values])
+            if not probe:
+                self.ledger.best.consider_constrained(points, costs, values, self.slack, before)
+        if len(costs) < len(points):
+            raise self._out_of_evaluations()
+        return costs, values
+
+    def constraint_batch(self, points: Matrix) -> ConstraintValues:
+        """The constraints alone at each row, without a call of the objective."""
+        batch = Batch(self._tasks["constraints"], points)
+        self._evaluate(batch, ["constraint"])
+        return _stack(batch.values)
+
+    def _derivative(self, kind: str, x: Vector) -> Any:
+        """A derivative, which the last fused call may have left over."""
+        if self._spare and kind in self._spare[1] and np.array_equal(self._spare[0], x):
+            return self._spare[1].pop(kind)
+        return self._fused(self._sources[kind], x)[kind]
+
+    def _fused(self, task: Task, x: Vector) -> dict[str, Any]:
+        """One call of any task, with its values by kind."""
+        kinds = parts_of(task)
+        self._require_budget(kinds, 1)
+        self._count(kinds, 1)
+        values = self._named(task, self.evaluator.evaluate_one(task, x), x)
+        if "residual" in values:
+            cost = self.cost_of_residual(values["residual"])
+        else:
+            cost = values.get("cost", math.nan)
+        if self.constraints is None:
+            self.ledger.best.consider(x, cost, self.counts.nfev)
+        if len(kinds) > 1:
+            self._spare = x.copy(), dict(values)
+        return values
+
+    def _fused_costs(self, task: Task, points: Matrix, probe: bool) -> Vector:
+        before = self.counts.nfev
+        batch = Batch(task, self._affordable(points, probe))
+        try:
+            self._evaluate(batch, parts_of(task))
+        finally:
+            costs = np.array([_cost_in(value) for value in batch.values])
+            if not probe and self.constraints is None:
+                self.ledger.best.consider_rows(points, costs, before)
+        if len(costs) < len(points):
+            raise self._out_of_evaluations()
+        return costs
+
+    def _named(self, task: Task, value: Any, x: Vector) -> dict[str, Any]:
+        """The parts of a task's value by kind, with stand-ins if the point was rejected."""
+        kinds = parts_of(task)
+        if value is None:
+            rejected = {
+                "cost": math.nan,
+                "gradient": np.full(x.size, np.nan),
+                "residual": np.full(self._residual_size or 1, np.nan),
+            }
+            return {kind: rejected.get(kind) for kind in kinds}
+        values = dict(zip(kinds, value if len(kinds) > 1 else (value,), strict=True))
+        if "residual" in values:
+            size = values["residual"].size
+            if self._residual_size not in (None, size):
+                raise ReturnValueError(
+                    f"the residual function returned {size} values, "
+                    f"after {self._residual_size} on its first call"
+                )
+            self._residual_size = size
+        return values
+
+    def _evaluate(self, batch: Batch, kinds: list[str]) -> None:
+        self._require_budget(kinds, len(batch.points))
+        try:
+            self.evaluator.evaluate(batch)
+        finally:
+            self._count(kinds, batch.started)
+
+    def _count(self, kinds: list[str], calls: int) -> None:
+        counts = self.ledger.counts
+        for kind in kinds:
+            setattr(counts, kind, getattr(counts, kind) + calls)
+
+    def _require_budget(self, kinds: list[str], calls: int) -> None:
+        counts = self.ledger.counts
+        if kinds[0] in ("cost", "residual") and counts.nfev + calls > self.max_nfev:
+            raise self._out_of_evaluations()
+        if ("gradient" in kinds or "jacobian" in kinds) and counts.njev + calls > self.max_njev:
+            raise BudgetSpentError(
+                TerminationReason.MAX_GRADIENT_EVALS, self.max_njev, "gradient evaluations"
+            )
+
+    def _affordable(self, points: Matrix, probe: bool) -> Matrix:
+        """The rows that the budget allows. Probes are of use only if all of them fit."""
+        room = self.max_nfev - self.counts.nfev
+        if len(points) <= room:
+            return points
+        if probe or room <= 0:
+            raise self._out_of_evaluations()
+        return points[: int(room)]
+
+    def _out_of_evaluations(self) -> BudgetSpentError:
+        return BudgetSpentError(TerminationReason.MAX_COST_EVALS, self.max_nfev, "evaluations")
+
+
+def _cost_in(value: Any) -> float:
+    """The cost in the value of a plain or fused task."""
+    if value is None:
+        return math.nan
+    return value[0] if isinstance(value, tuple) else value
+
+
+def _stack(rows: list[ConstraintValues | None]) -> ConstraintValues:
+    """One row of constraint values a point, with NaN for a rejected point."""
+    model = next((row for row in rows if row is not None), (np.zeros(1), np.zeros(0)))
+    stacked = ConstraintValues(*(np.full((len(rows), part.size), np.nan) for part in model))
+    for i, row in enumerate(rows):
+        if row is not None:
+            if [part.size for part in row] != [part.size for part in model]:
+                raise ReturnValueError("the number of constraint values changed between points")
+            stacked.inequalities[i], stacked.equalities[i] = row
+    return stacked

@@ -1,0 +1,144 @@
+"""What every method returns."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from basin._typing import Matrix, Vector
+from basin.evaluation.batch import Failure
+from basin.framework.constraints import FEASIBILITY_TOLERANCE
+from basin.framework.state import State
+from basin.framework.termination import Stop, TerminationReason
+
+
+@dataclass(frozen=True, eq=False)
+class Iteration:
+    """One entry of a run's history.
+
+    Attributes:
+        nit: Iterations completed.
+        nfev: Evaluations made.
+        x: The best point so far.
+        fun: Its value.
+        elapsed: Seconds spent.
+        details: The solver's own figures, such as CMA-ES's ``"sigma"`` and ``"mean"``.
+    """
+
+    nit: int
+    nfev: int
+    x: Vector
+    fun: float
+    elapsed: float
+    details: dict[str, Any]
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class Result:
+    """The outcome of a run.
+
+    Attributes:
+        x: The best feasible point evaluated.
+        fun: Its value, without any penalty. For a fit, half the sum of squared residuals.
+        success: Whether the run converged or reached its target, at a finite, feasible point.
+        reason: Why it ended; None if it has not.
+        message: The reason in words, with the value and its threshold.
+        nit: Iterations completed.
+        nfev: Calls of the objective or residuals, difference probes included.
+        njev: Calls of the gradient or Jacobian.
+        nhev: Calls of the Hessian.
+        constraint_violation: The most by which ``x`` breaks a constraint.
+        seed: The seed that repeats the run, if the method draws random numbers.
+        state: The solver's state, from which an :class:`Executor` can go on.
+        history: With ``history=True``, one :class:`Iteration` for each iteration.
+        failures: The points that ``on_error="reject"`` rejected, each with its cause.
+        residuals: Of a fit, at ``x``.
+        jac: The Jacobian of a fit, or the gradient where a method has it, at ``x``.
+        covariance: Of a fit's parameters.
+        stderr: Their standard errors.
+        rank: The numerical rank of a fit's Jacobian.
+    """
+
+    x: Vector
+    fun: float
+    success: bool
+    reason: TerminationReason | None
+    message: str
+    nit: int
+    nfev: int
+    njev: int = 0
+    nhev: int = 0
+    constraint_violation: float = 0.0
+    seed: int | None = None
+    state: Any = None
+    history: list[Iteration] | None = None
+    failures: list[Failure] = field(default_factory=list)
+    residuals: Vector | None = None
+    jac: Any = None
+    covariance: Matrix | None = None
+    stderr: Vector | None = None
+    rank: int | None = None
+
+    def __repr__(self) -> str:
+        rows: dict[str, Any] = {
+            "message": self.message,
+            "success": self.success,
+            "reason": self.reason and self.reason.name,
+            "fun": self.fun,
+            "x": self.x,
+            "stderr": self.stderr,
+            "rank": self.rank,
+            "nit": self.nit,
+            "nfev": self.nfev,
+            "njev": self.njev or None,
+            "nhev": self.nhev or None,
+            "constraint_violation": self.constraint_violation or None,
+            "failures": len(self.failures) or None,
+            "seed": self.seed,
+        }
+        rows = {name: value for name, value in rows.items() if value is not None}
+        width = max(map(len, rows))
+        return "\n".join(
+            f"{name:>{width}}: {_format(value, indent=width + 2)}" for name, value in rows.items()
+        )
+
+
+def _format(value: Any, indent: int) -> str:
+    if isinstance(value, np.ndarray):
+        return np.array2string(value, max_line_width=88, threshold=50, prefix=" " * indent)
+    return str(value)
+
+
+def result_of(state: State, stop: Stop | None, fields: dict[str, Any]) -> Result:
+    """The result of a run that stands at ``state``, with the solver's own ``fields``."""
+    ledger = state.ledger
+    result = Result(
+        **{
+            "x": state.best_param.copy(),
+            "fun": math.nan if ledger.best.x is None else ledger.best.cost,
+            "success": False,
+            "reason": stop and stop.reason,
+            "message": stop.message if stop else "the run has not ended",
+            "nit": state.nit,
+            "nfev": ledger.counts.nfev,
+            "njev": ledger.counts.njev,
+            "nhev": ledger.counts.hessian,
+            "constraint_violation": ledger.best.violation,
+            "seed": state.seed,
+            "state": state,
+            "failures": list(ledger.failures),
+            **fields,
+        }
+    )
+    feasible = ledger.best.feasible or result.constraint_violation <= FEASIBILITY_TOLERANCE
+    converged = stop is not None and stop.reason.is_success
+    result.success = converged and feasible and math.isfinite(result.fun)
+    if stop is not None and not feasible:
+        result.message += (
+            f"; no feasible point was found, and the least violation is "
+            f"{result.constraint_violation:.3g}"
+        )
+        if converged:
+            result.reason = TerminationReason.INFEASIBLE
+    return result

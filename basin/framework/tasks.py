@@ -1,0 +1,138 @@
+"""Finds the functions that a problem defines, and pairs each with the check of its answer."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from basin._typing import Matrix, Vector
+from basin.evaluation.batch import Task
+from basin.evaluation.values import (
+    ReturnValueError,
+    as_cost,
+    as_costs,
+    as_matrix,
+    as_parts,
+    as_vector,
+    describe,
+    real_array,
+)
+from basin.framework.constraints import Constraints
+
+
+def _cost(returned: Any, x: Vector) -> float:
+    return returned if type(returned) is float else as_cost(returned)
+
+
+def _costs(returned: Any, points: Matrix) -> Vector:
+    return as_costs(returned, len(points))
+
+
+def _gradient(returned: Any, x: Vector) -> Vector:
+    return as_vector(returned, "the gradient", x.size)
+
+
+def _hessian(returned: Any, x: Vector) -> Any:
+    hessian = as_matrix(returned, "the Hessian", x.size)
+    if hessian.shape[0] != x.size:
+        raise ReturnValueError(f"the Hessian must be square, but its shape is {hessian.shape}")
+    return hessian
+
+
+def _residual(returned: Any, x: Vector) -> Vector:
+    return as_vector(returned, "the residual function")
+
+
+def _residuals(returned: Any, points: Matrix) -> Matrix:
+    rows = real_array(returned)
+    if rows is None or rows.shape[:1] != points.shape[:1]:
+        raise ReturnValueError(
+            f"a vectorised residual function must return a row for each of its {len(points)} "
+            f"points, but it returned {describe(returned)}"
+        )
+    return rows.reshape(len(points), -1)
+
+
+def _jacobian(returned: Any, x: Vector) -> Any:
+    return as_matrix(returned, "the Jacobian", x.size)
+
+
+def _cost_and_gradient(returned: Any, x: Vector) -> tuple[float, Vector]:
+    cost, gradient = as_parts(returned, "value", "gradient")
+    return _cost(cost, x), _gradient(gradient, x)
+
+
+def _cost_and_gradient_and_hessian(returned: Any, x: Vector) -> tuple[float, Vector, Any]:
+    cost, gradient, hessian = as_parts(returned, "value", "gradient", "Hessian")
+    return _cost(cost, x), _gradient(gradient, x), _hessian(hessian, x)
+
+
+def _residual_and_jacobian(returned: Any, x: Vector) -> tuple[Vector, Any]:
+    residual, jacobian = as_parts(returned, "residuals", "Jacobian")
+    return _residual(residual, x), _jacobian(jacobian, x)
+
+
+def _checked_already(returned: Any, x: Vector) -> Any:
+    return returned
+
+
+_READERS: dict[str, Callable[[Any, Any], Any]] = {
+    "cost": _cost,
+    "gradient": _gradient,
+    "hessian": _hessian,
+    "residual": _residual,
+    "jacobian": _jacobian,
+    "cost_and_gradient": _cost_and_gradient,
+    "cost_and_gradient_and_hessian": _cost_and_gradient_and_hessian,
+    "residual_and_jacobian": _residual_and_jacobian,
+}
+_BATCH_READERS: dict[str, Callable[[Any, Any], Any]] = {"cost": _costs, "residual": _residuals}
+
+
+@dataclass(frozen=True)
+class _WithConstraints:
+    """Evaluates a task and the constraints in one call, so that both run on the same worker."""
+
+    task: Task
+    constraints: Constraints
+
+    def __call__(self, x: Matrix) -> Any:
+        if self.task.vectorized:
+            values = self.task.at_rows(x)
+            return list(zip(values, map(self.constraints.values, x), strict=True))
+        return self.task.at(x), self.constraints.values(x)
+
+
+def tasks_of(definition: Any, constraints: Constraints | None) -> dict[str, Task]:
+    """The tasks of a problem, by the names of its methods."""
+    tasks = {
+        name: Task(name, function, read, scalar=name == "cost")
+        for name, read in _READERS.items()
+        if (function := getattr(definition, name, None)) is not None
+    }
+    for name, read in _BATCH_READERS.items():
+        if (function := getattr(definition, f"{name}_batch", None)) is not None:
+            tasks[f"{name}_batch"] = Task(
+                f"{name}_batch", function, read, vectorized=True, scalar=name == "cost"
+            )
+    if constraints is not None:
+        tasks["constraints"] = Task("constraints", constraints.values, _checked_already)
+        if task := source_of(tasks, "cost", batched=True):
+            tasks["constrained"] = Task(
+                "constrained",
+                _WithConstraints(task, constraints),
+                _checked_already,
+                task.vectorized,
+            )
+    return tasks
+
+
+def parts_of(task: Task) -> list[str]:
+    """The kinds of value that one call of ``task`` gives, in order."""
+    return task.name.removesuffix("_batch").split("_and_")
+
+
+def source_of(tasks: dict[str, Task], kind: str, batched: bool = False) -> Task | None:
+    """The task that gives a ``kind`` of value with the least else."""
+    single, batch = tasks.get(kind), tasks.get(f"{kind}_batch")
+    direct = (batch or single) if batched else (single or batch)
+    return direct or next((task for task in tasks.values() if kind in parts_of(task)), None)

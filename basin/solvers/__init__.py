@@ -1,0 +1,1 @@
+"""The methods, one a module, each with its own small state."""
