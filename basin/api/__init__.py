@@ -1,0 +1,1 @@
+"""The front doors: they check friendly arguments and hand them to the framework."""

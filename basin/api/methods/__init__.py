@@ -1,0 +1,1 @@
+"""How each method of ``minimize`` is set up from its arguments."""

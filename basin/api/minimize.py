@@ -1,0 +1,146 @@
+"""The front door for scalar objectives."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from basin import _checks
+from basin.api.arguments import box_from_pairs, refuse_unknown_options
+from basin.api.methods.method import Request
+from basin.api.methods.table import find_method, method_name, methods_that_honour
+from basin.api.objective import objective_problem
+from basin.api.run import RunOptions, run
+from basin.framework.constraints import constraints_of
+from basin.framework.result import Result
+from basin.observers.callback import Progress
+
+
+def minimize(
+    fun: Any,
+    x0: ArrayLike,
+    *,
+    method: str | None = None,
+    args: Any = (),
+    jac: Callable[..., Any] | bool | str | None = None,
+    hess: Callable[..., Any] | str | None = None,
+    sigma: ArrayLike | None = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    integrality: ArrayLike | None = None,
+    seed: int | None = None,
+    max_evals: int | None = None,
+    max_iter: int | None = None,
+    max_time: float | None = None,
+    target: float | None = None,
+    vectorized: bool = False,
+    n_jobs: int | None = None,
+    backend: str | None = None,
+    on_error: str = "raise",
+    eval_timeout: float | None = None,
+    callback: Callable[[Progress], Any] | None = None,
+    progress: bool = False,
+    history: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    **method_options: Any,
+) -> Result:
+    """Find the point at which ``fun`` is least.
+
+    Args:
+        fun: ``fun(x, *args)`` returns one number for a float64 vector ``x``, which it may keep
+            or overwrite. NaN or ``+inf`` rejects the point.
+        x0: Where to start.
+        method: ``"cma-es"`` without ``jac``; with it ``"lbfgs"``, or ``"augmented-lagrangian"``
+            if there are constraints. Also ``"portfolio"``, ``"cma-inject"``,
+            ``"pagmo-cma-es"``, ``"bfgs"``, ``"gradient-descent"``, ``"trust-region"``,
+            ``"nelder-mead"``, ``"random-search"`` and ``"barrier"``.
+        args: Further arguments of ``fun``, ``jac`` and ``hess``.
+        jac: The gradient as a function, True if ``fun`` returns value and gradient together,
+            or the name of a difference scheme.
+        hess: The Hessian as a function, dense or sparse.
+        sigma: How far from ``x0`` to look at first: a number, or one per variable. The default
+            is a quarter of the width between the bounds, or else half the size of ``x0``.
+        bounds: A ``(min, max)`` pair for each variable, with None for an open side, or a
+            ``scipy.optimize.Bounds``. No function is ever called outside them.
+        constraints: SciPy's ``LinearConstraint``, ``NonlinearConstraint`` or dicts.
+        integrality: True for each variable that takes whole numbers only.
+        seed: Fixes the run, bit for bit. Left out, one is drawn and put in the result.
+        max_evals: The most calls of ``fun``. It is never passed.
+        max_iter: The most iterations.
+        max_time: Seconds after which no new iteration starts.
+        target: Stop at a feasible point whose value is at or below this.
+        vectorized: Whether ``fun`` takes an ``(m, n)`` array and returns ``m`` values.
+        n_jobs: How many workers evaluate points, as in joblib: -1 is all cores.
+        backend: ``"processes"``, ``"threads"`` or the name of any joblib backend.
+        on_error: ``"raise"`` ends the run when ``fun`` fails. ``"reject"`` records the point in
+            the result's ``failures`` and goes on.
+        eval_timeout: Seconds after which one evaluation has failed.
+        callback: Called with a :class:`Progress` after each iteration. It ends the run by
+            returning True or raising ``StopIteration``.
+        progress: Whether to show how the run is going, on standard error.
+        history: Whether to keep an entry for each iteration in the result.
+        checkpoint: A file that records the run. The same call resumes from it.
+        **method_options: The method's own options, such as ``popsize``.
+
+    Returns:
+        The best feasible point evaluated, and why the run ended. If an exception or Ctrl-C ends
+        the run, the result so far is on the exception as ``basin_result``.
+    """
+    start = _checks.point("x0", x0)
+    box = box_from_pairs(bounds, start)
+    constraint_set = constraints_of(constraints, start.size)
+    jac = None if jac is False else jac
+    name = method_name(method, jac is not None, constraint_set is not None)
+    chosen = find_method(name)
+    given = {
+        "jac": jac,
+        "hess": hess,
+        "sigma": sigma,
+        "bounds": box,
+        "constraints": constraint_set,
+        "integrality": integrality,
+    }
+    for argument, value in given.items():
+        if value is not None and argument not in chosen.honours:
+            raise ValueError(
+                f"method {name!r} cannot use {argument}: leave it out, or choose one of "
+                f"{', '.join(map(repr, methods_that_honour(argument)))}"
+            )
+    refuse_unknown_options(f"method {name!r}", method_options, chosen.options, _ARGUMENTS)
+
+    vectorized = _checks.flag("vectorized", vectorized)
+    request = Request(
+        problem=objective_problem(fun, jac, hess, args, vectorized, box, constraint_set),
+        x0=start,
+        box=box,
+        constraints=constraint_set,
+        jac=jac,
+        hess=hess,
+        sigma=sigma,
+        integrality=integrality,
+        seed=None if seed is None else _checks.whole_number("seed", seed),
+        run=RunOptions(
+            max_evals=max_evals,
+            max_iter=max_iter,
+            max_time=max_time,
+            target=target,
+            n_jobs=n_jobs,
+            backend=backend,
+            on_error=on_error,
+            eval_timeout=eval_timeout,
+            callback=callback,
+            progress=progress,
+            history=history,
+            checkpoint=checkpoint,
+        ),
+    )
+
+    def identity() -> dict[str, Any]:
+        general = {"method": name, "fun": fun, "x0": start, "args": args, "seed": request.seed}
+        return general | given | method_options
+
+    return run(chosen.build(request, **method_options), request.run, identity)
+
+
+_ARGUMENTS = tuple(minimize.__kwdefaults__ or ())

@@ -1,0 +1,59 @@
+"""Makes a problem out of the functions that were passed to a front door."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
+
+from basin import _checks
+from basin._typing import Vector
+from basin.framework.box import Box
+from basin.framework.constraints import Constraints
+
+
+@dataclass(frozen=True)
+class _WithArgs:
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+
+    def __call__(self, x: Vector) -> Any:
+        return self.function(x, *self.args)
+
+
+def with_args(name: str, function: Any, args: Any) -> Callable[[Vector], Any]:
+    """``function`` of ``x`` alone. As in SciPy, ``args`` that is no tuple is one argument."""
+    function = _checks.function(name, function)
+    args = args if isinstance(args, tuple) else (args,)
+    return _WithArgs(function, args) if args else function
+
+
+def objective_problem(
+    fun: Any,
+    jac: Any,
+    hess: Any,
+    args: Any,
+    vectorized: bool,
+    box: Box | None,
+    constraints: Constraints | None,
+) -> SimpleNamespace:
+    """An object with the problem methods that these arguments of ``minimize`` provide.
+
+    A ``jac`` or ``hess`` that names a difference scheme is left to the method.
+    """
+    problem = SimpleNamespace(constraints=constraints)
+    if box is not None:
+        problem.lower, problem.upper = box.lower, box.upper
+    fun = with_args("fun", fun, args)
+    if jac is True:
+        if vectorized:
+            raise ValueError("jac=True cannot be vectorized: pass the gradient as its own function")
+        problem.cost_and_gradient = fun
+    elif vectorized:
+        problem.cost_batch = fun
+    else:
+        problem.cost = fun
+    if not isinstance(jac, bool | str | None):
+        problem.gradient = with_args("jac", jac, args)
+    if not isinstance(hess, str | None):
+        problem.hessian = with_args("hess", hess, args)
+    return problem

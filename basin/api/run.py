@@ -1,0 +1,71 @@
+"""Runs what a front door has set up, with the options that all of them take."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from basin import _checks
+from basin.api.arguments import limits
+from basin.framework.criteria import Criterion
+from basin.framework.executor import Executor
+from basin.framework.observer import Observer
+from basin.framework.result import Result
+from basin.framework.solver import Solver
+from basin.framework.state import State
+from basin.observers.callback import Callback, Progress
+from basin.observers.history import History
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunOptions:
+    """The arguments of :func:`minimize` that mean the same for every method."""
+
+    max_evals: int | None = None
+    max_iter: int | None = None
+    max_time: float | None = None
+    target: float | None = None
+    n_jobs: int | None = None
+    backend: str | None = None
+    on_error: str = "raise"
+    eval_timeout: float | None = None
+    callback: Callable[[Progress], Any] | None = None
+    progress: bool = False
+    history: bool = False
+    checkpoint: Any = None
+
+
+class Setup(NamedTuple):
+    """A problem, a solver and its start. ``criteria`` replace the solver's defaults if given."""
+
+    problem: Any
+    solver: Solver[Any]
+    state: State
+    criteria: list[Criterion] | None = None
+
+
+def run(setup: Setup, options: RunOptions, identity: Callable[[], dict[str, Any]]) -> Result:
+    """Run ``setup``. ``identity`` gives the settings by which a checkpoint knows its problem."""
+    own = setup.solver.default_criteria() if setup.criteria is None else setup.criteria
+    budgets = limits(options.max_evals, options.max_iter, options.max_time, options.target)
+    if options.checkpoint is not None or options.progress:
+        raise ValueError("checkpoint and progress need their observers")
+    return Executor(
+        setup.problem,
+        setup.solver,
+        setup.state,
+        terminate_on=budgets + own,
+        observers=_observers(options),
+        n_jobs=options.n_jobs,
+        backend=options.backend,
+        on_error=options.on_error,
+        eval_timeout=options.eval_timeout,
+    ).run()
+
+
+def _observers(options: RunOptions) -> list[Observer]:
+    observers: list[Observer] = []
+    if _checks.flag("history", options.history):
+        observers.append(History())
+    if options.callback is not None:
+        observers.append(Callback(_checks.function("callback", options.callback)))
+    return observers
