@@ -33,25 +33,35 @@ from basin.framework.termination import Stop, TerminationReason
 from basin.observers.callback import Progress
 from basin.observers.history import History
 
-_FAMILIES = (
-    "basin.solvers.cma",
-    "basin.solvers.local",
-    "basin.solvers.constrained",
-    "basin.solvers.least_squares",
-    "basin.framework.finite_diff",
-    "basin.api.ask_tell",
-    "basin.api.fit",
-    "basin.api.derivatives",
-    "basin.api.scipy_method",
-    "basin.api.load_run",
-    "basin.embedding",
-)
-
-
-def __getattr__(name: str) -> object:
-    from importlib import import_module, util
-
-    for family in _FAMILIES:
-        if util.find_spec(family) and name in getattr(import_module(family), "__all__", ()):
-            return getattr(import_module(family), name)
-    raise AttributeError(f"module 'basin' has no attribute {name!r}")
+__all__ = [
+    "BoxConstraints",
+    "CostFunction",
+    "CostTolerance",
+    "Criterion",
+    "EvalCounts",
+    "Executor",
+    "Failure",
+    "Gradient",
+    "Hessian",
+    "History",
+    "Iteration",
+    "Jacobian",
+    "MaxCostEvals",
+    "MaxGradientEvals",
+    "MaxIter",
+    "MaxTime",
+    "NoImprovement",
+    "Observer",
+    "ParamTolerance",
+    "Problem",
+    "Progress",
+    "Residual",
+    "Result",
+    "Solver",
+    "State",
+    "Stop",
+    "TargetCost",
+    "TerminationReason",
+    "__version__",
+    "minimize",
+]
