@@ -11,21 +11,25 @@ from setuptools import Extension, setup
 CORE = Path("basin", "_core")
 # One copy of Cython's memoryview support serves every kernel.
 SHARED = "basin._core._memoryviews"
+# `make sanitize` sets this.
+CHECKED = os.environ.get("BASIN_BOUNDS_CHECKS") == "1"
 
 # A seed must give the same numbers on every CPU, so the compiler may not fuse or reorder
 # arithmetic. Vector instructions are chosen at run time, never by a flag here.
 if sys.platform == "win32":
     FLAGS = ["/O2", "/fp:precise"]
 else:
-    FLAGS = ["-O3", "-g0", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math"]
+    FLAGS = ["-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math"]
+    FLAGS += ["-O1", "-g"] if CHECKED else ["-O3", "-g0"]
 
-CHECKED = os.environ.get("BASIN_BOUNDS_CHECKS") == "1"
+HEADERS = [header.as_posix() for header in sorted(CORE.rglob("*.h"))]
 
 
 def extension(name: str, source: Path) -> Extension:
     return Extension(
         name,
         [source.as_posix()],
+        depends=HEADERS,
         include_dirs=[numpy.get_include(), CORE.as_posix()],
         define_macros=[("NPY_NO_DEPRECATED_API", "NPY_2_0_API_VERSION")],
         extra_compile_args=FLAGS,

@@ -1,0 +1,58 @@
+# Every target sets up .venv by itself. All it takes is Python 3.11 or later and a C compiler.
+
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+PY := $(BIN)/python
+# For example: make test PYTEST="tests/api -k bounds"
+PYTEST ?= -n auto --dist worksteal
+# For example: make bench BENCH=coco
+BENCH ?= speed
+
+.PHONY: build test test-slow lint demo bench dist sanitize clean
+.DELETE_ON_ERROR:
+.PRECIOUS: $(VENV)/requirements-%.txt
+
+build: $(VENV)/requirements-build.txt
+	$(PY) setup.py --quiet build_ext --inplace
+	@$(PY) -c "import os, pathlib, sysconfig; \
+		pathlib.Path(sysconfig.get_path('purelib'), 'basin.pth').write_text(os.getcwd())"
+
+test: build $(VENV)/requirements-dev.txt
+	$(PY) -m pytest $(PYTEST)
+
+test-slow: build $(VENV)/requirements-dev.txt
+	$(PY) -m pytest -m slow --timeout 3600 $(PYTEST)
+
+lint: $(VENV)/requirements-dev.txt
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/cython-lint $$(find basin -name '*.pyx' -o -name '*.px[di]')
+	$(BIN)/mypy
+
+demo: build $(VENV)/requirements-progress.txt $(VENV)/requirements-plot.txt
+	$(PY) examples/lynx_hare.py
+
+bench: build $(VENV)/requirements-bench.txt
+	$(PY) -m bench.$(BENCH)
+
+dist: $(VENV)/requirements-dist.txt
+	PATH="$(BIN):$$PATH" sh tools/dist.sh
+
+sanitize: $(VENV)/requirements-build.txt $(VENV)/requirements-dev.txt
+	PATH="$(BIN):$$PATH" sh tools/sanitize.sh
+
+clean:
+	rm -rf build dist *.egg-info
+	find basin -name '*.so' -delete
+
+$(PY):
+	@$(PYTHON) -c "import sys; sys.version_info >= (3, 11) or \
+		sys.exit('basin needs Python 3.11 or later: name one, as in make PYTHON=python3.12')"
+	$(PYTHON) -m venv $(VENV)
+
+# Each of these files lists one group of packages, and exists only once they are installed.
+$(VENV)/requirements-%.txt: pyproject.toml | $(PY)
+	$(PY) tools/requirements.py $* > $@.new
+	$(PY) -m pip install --quiet --disable-pip-version-check -r $@.new
+	@mv $@.new $@

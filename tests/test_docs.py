@@ -1,0 +1,43 @@
+"""Every Python block of the README and the manual runs."""
+
+import re
+
+import pytest
+
+from tests.programs import ROOT, run_python
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def program_of(page):
+    """A page's Python blocks as one program, each line at the number that it has in the page."""
+    lines, indent = [], None
+    for line in page.splitlines():
+        if indent is None:
+            lines.append("")
+            if re.match(r"\s*```\s*(py|python3?)\s*$", line):
+                indent = line.index("`")
+        elif line.strip() == "```":
+            lines.append("")
+            indent = None
+        else:
+            lines.append(line[indent:])
+    return "\n".join(lines)
+
+
+def test_blocks_keep_their_line_numbers():
+    page = "text\n```python\na = 1\n```\n```sh\nls\n```\n- item\n  ```python\n  b = a\n  ```"
+    assert dict(enumerate(program_of(page).split("\n"), 1)) == (
+        dict.fromkeys(range(1, 12), "") | {3: "a = 1", 10: "b = a"}
+    )
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if program_of(page.read_text("utf-8")).strip()],
+    ids=lambda page: page.name,
+)
+def test_the_code_of_a_page_runs(page, tmp_path):
+    script = tmp_path / f"page_{page.stem}.py"
+    script.write_text(program_of(page.read_text("utf-8")), "utf-8")
+    run_python(script, cwd=tmp_path)

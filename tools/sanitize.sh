@@ -1,0 +1,20 @@
+#!/bin/sh
+# Run the tests of the compiled core, and of what drives it, under AddressSanitizer, UBSan and
+# Cython's bounds checks. It needs Linux and gcc. Run it as `make sanitize`.
+set -eu
+
+# The instrumented build is a copy, so the one in the checkout stays as it is.
+place=build/sanitize
+sanitizers="-fsanitize=address,undefined -fno-sanitize-recover=all"
+rm -rf "$place"
+BASIN_BOUNDS_CHECKS=1 CC=gcc CFLAGS="$sanitizers -fno-omit-frame-pointer" LDFLAGS="$sanitizers" \
+    python setup.py --quiet build --build-lib "$place" --build-temp "$place/objects"
+cp -R pyproject.toml bench tests "$place"
+cd "$place"
+
+# CPython keeps some memory to the end on purpose, so leaks are not reported. Its own allocator
+# is switched off, or small overruns would stay hidden inside its pools.
+export ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 UBSAN_OPTIONS=print_stacktrace=1
+export PYTHONMALLOC=malloc PYTHONPATH="$PWD"
+LD_PRELOAD="$(gcc -print-file-name=libasan.so) $(gcc -print-file-name=libstdc++.so)" \
+    python -m pytest --capture=sys --timeout 1800 tests/_core tests/solvers tests/test_properties.py
