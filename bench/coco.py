@@ -1,0 +1,105 @@
+"""Evaluations needed on COCO's BBOB and on shifted, rotated test functions.
+
+    python -m bench.coco [--suites bbob ...] [--contenders pycma ...] [--reuse] [--plot DIR]
+
+The score is the share of 51 targets, 1e2 to 1e-8 above the optimum, that runs reach within a
+budget. Runs start uniformly in [-4, 4]ⁿ with σ = 2 and restart until the budget is spent.
+Their records are kept in build/coco, from where ``--reuse`` takes those that exist.
+"""
+
+import argparse
+import contextlib
+import itertools
+import json
+import warnings
+from pathlib import Path
+from time import process_time
+from typing import NamedTuple
+
+import joblib
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from bench.coco_contenders import CONTENDERS, Contender
+from bench.coco_problems import SUITES, TARGETS, Case, RunOver, Trial
+from bench.measure import hardware, print_table
+
+BUDGETS = (50, 200, 2000)
+RECORDS = Path("build", "coco")
+
+
+class Run(NamedTuple):
+    """When each target was reached, and the processor time of the contender itself."""
+
+    n: int
+    hits: list[int]
+    evaluations: int
+    own_seconds: float
+
+
+#: One contender's runs on one suite, by the budget that they were given.
+Runs = dict[int, list[Run]]
+
+
+def run_one(contender: Contender, case: Case, budget: int) -> Run:
+    trial = Trial(case, budget * case.n)
+    with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
+        began = process_time()
+        with contextlib.suppress(RunOver):
+            for seed in itertools.count(case.seed):
+                contender.run(trial, seed)
+        seconds = process_time() - began
+    return Run(case.n, trial.hits, trial.evaluations, seconds - trial.seconds)
+
+
+def runs_of(name: str, suite: str, reuse: bool, jobs: int) -> Runs:
+    contender = CONTENDERS[name]
+    runs = {}
+    for budget in contender.budgets:
+        path = RECORDS / f"{suite}-{name}-{budget}.json"
+        if not (reuse and path.exists()):
+            work = (joblib.delayed(run_one)(contender, case, budget) for case in SUITES[suite]())
+            path.write_text(json.dumps(joblib.Parallel(jobs)(work)))
+        runs[budget] = [Run(*fields) for fields in json.loads(path.read_text())]
+    return runs
+
+
+def share(runs: list[Run], budget: float) -> float:
+    """The share of the targets reached in ``budget`` evaluations a variable."""
+    reached = sum(np.searchsorted(run.hits, budget * run.n, side="right") for run in runs)
+    return float(reached / (len(runs) * len(TARGETS)))
+
+
+def row(label: str, runs: Runs) -> list[object]:
+    """The share at each budget, from the shortest runs that cover it, and the own time."""
+    shares = []
+    for budget in BUDGETS:
+        given = min((given for given in runs if given >= budget), default=None)
+        shares.append(None if given is None else f"{share(runs[given], budget):.3f}")
+    longest = runs[max(runs)]
+    seconds = sum(run.own_seconds for run in longest) / sum(run.evaluations for run in longest)
+    return [label, *shares, 1e6 * seconds]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--suites", nargs="+", choices=SUITES, default=list(SUITES))
+    parser.add_argument("--contenders", nargs="+", choices=CONTENDERS, default=list(CONTENDERS))
+    parser.add_argument("--reuse", action="store_true", help="take the records of earlier runs")
+    parser.add_argument("--jobs", type=int, default=1, help="how many processes to use")
+    parser.add_argument("--plot", type=Path, metavar="DIR", help="where to draw the curves")
+    arguments = parser.parse_args()
+
+    RECORDS.mkdir(parents=True, exist_ok=True)
+    print(hardware(), end="\n\n")
+    for suite in arguments.suites:
+        results = {
+            name: runs_of(name, suite, arguments.reuse, arguments.jobs)
+            for name in arguments.contenders
+        }
+        header = [suite, *(f"{budget}n" for budget in BUDGETS), "own µs an evaluation"]
+        print_table(header, [row(CONTENDERS[name].label, runs) for name, runs in results.items()])
+
+
+if __name__ == "__main__":
+    main()
