@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -92,9 +93,15 @@ class BestPoint(Record):
 
 
 class Ledger(Record):
-    """The one account of a run. The problem writes it, and the state carries it."""
+    """The one account of a run. The problem writes it, and the state carries it.
+
+    ``probing`` holds what finite differences have learnt about each kind of value, and
+    ``refined`` whether the solver has asked them for all the accuracy that they can give.
+    """
 
     def __init__(self) -> None:
         self.counts = EvalCounts()
         self.best = BestPoint()
         self.failures: list[Failure] = []
+        self.probing: dict[str, Any] = {}
+        self.refined = False

@@ -19,7 +19,7 @@ from basin.framework.constraints import (
     constraints_of,
 )
 from basin.framework.ledger import EvalCounts, Ledger
-from basin.framework.tasks import parts_of, source_of, tasks_of
+from basin.framework.tasks import imaginary_tasks, parts_of, source_of, tasks_of
 from basin.framework.termination import Stop, TerminationReason
 
 
@@ -34,6 +34,9 @@ class BudgetSpentError(Exception):
 class Differences(Protocol):
     """Supplies the derivatives that a problem lacks, by probing it."""
 
+    method: str
+
+    def refine(self, problem: "Problem") -> bool: ...
     def gradient_of(self, problem: "Problem", x: Vector, cost: float | None) -> Vector: ...
     def hessian_of(self, problem: "Problem", x: Vector) -> Any: ...
     def jacobian_of(self, problem: "Problem", x: Vector, residual: Vector | None) -> Any: ...
@@ -79,6 +82,8 @@ class Problem:
         self.box = box_of(self._definition, n)
         self.constraints = constraints_of(getattr(self._definition, "constraints", None), n)
         self._tasks = tasks = tasks_of(self._definition, self.constraints)
+        if self._differences and self._differences.method == "complex":
+            tasks |= imaginary_tasks(tasks)
         self._sources = {
             kind: task
             for kind in ("cost", "gradient", "hessian", "residual", "jacobian")
@@ -104,6 +109,19 @@ class Problem:
             return True
         probed = {"gradient": "cost", "hessian": "cost", "jacobian": "residual"}.get(kind)
         return self._differences is not None and probed in self._sources
+
+    def defines(self, kind: str) -> bool:
+        """Whether the user's object gives this kind of value itself, with no differencing."""
+        return kind in self._sources
+
+    def refine_differences(self) -> bool:
+        """Ask for the most accurate differences from now on, as a solver should before it stops.
+
+        Returns True if that changes anything, so that a derivative is worth taking again.
+        """
+        if self._differences is None or self.defines("gradient") or self.defines("jacobian"):
+            return False
+        return self._differences.refine(self)
 
     def cost(self, x: Vector) -> float:
         """The cost at ``x``."""
@@ -146,6 +164,20 @@ class Problem:
         if "gradient" not in self._sources and self._differences:
             return self._differences.gradient_of(self, x, cost)
         return self._derivative("gradient", x)
+
+    def gradient_batch(self, points: Matrix) -> list[Vector]:
+        """The user's own gradient at each row of ``points``, evaluated together as probes."""
+        task = self._sources["gradient"]
+        batch = Batch(task, points)
+        self._evaluate(batch, parts_of(task))
+        return [self._named(task, value, points[0])["gradient"] for value in batch.values]
+
+    def imaginary_batch(self, kind: str, points: Matrix) -> list[Vector]:
+        """The imaginary part of the cost or residuals at complex probes, given as real pairs."""
+        batch = Batch(self._tasks[f"{kind}_imaginary"], points)
+        self._evaluate(batch, [kind])
+        size = (kind == "residual" and self._residual_size) or 1
+        return [np.full(size, np.nan) if value is None else value for value in batch.values]
 
     def hessian(self, x: Vector) -> Any:
         """The Hessian at ``x``, dense or sparse."""

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from basin._typing import Matrix, Vector
 from basin.evaluation.batch import Task
 from basin.evaluation.values import (
@@ -124,6 +126,32 @@ def tasks_of(definition: Any, constraints: Constraints | None) -> dict[str, Task
                 task.vectorized,
             )
     return tasks
+
+
+@dataclass(frozen=True)
+class _ImaginaryPart:
+    """Calls a function on complex points, which travel to the workers as pairs of reals."""
+
+    function: Callable[[Any], Any]
+
+    def __call__(self, pairs: Matrix) -> Any:
+        values = np.asarray(self.function(np.ascontiguousarray(pairs).view(np.complex128)))
+        if values.dtype.kind != "c":
+            raise ReturnValueError(
+                "complex-step differences need complex values for complex points, but the "
+                f"function returned {describe(values)}: use central differences"
+            )
+        return values.imag
+
+
+def imaginary_tasks(tasks: dict[str, Task]) -> dict[str, Task]:
+    """The tasks of complex-step differences, which give a vector for each point."""
+    found = {}
+    for kind in ("cost", "residual"):
+        if task := tasks.get(f"{kind}_batch") or tasks.get(kind):
+            name, read = f"{kind}_imaginary", _residuals if task.vectorized else _residual
+            found[name] = Task(name, _ImaginaryPart(task.function), read, task.vectorized)
+    return found
 
 
 def parts_of(task: Task) -> list[str]:
