@@ -15,6 +15,7 @@ from basin.framework.criteria import (
     TargetCost,
 )
 from basin.framework.executor import Executor
+from basin.framework.finite_diff import FiniteDiff
 from basin.framework.ledger import EvalCounts
 from basin.framework.observer import Observer
 from basin.framework.problem import Problem
@@ -41,6 +42,7 @@ __all__ = [
     "EvalCounts",
     "Executor",
     "Failure",
+    "FiniteDiff",
     "Gradient",
     "Hessian",
     "History",

@@ -1,0 +1,134 @@
+"""How long a difference step should be, and what a run has learnt about that.
+
+A step is a power of the function's precision times a *size*: the variable's own magnitude, held
+between a floor and a ceiling. That is right unless the variable is near zero or far from it for
+no reason but its origin. Central differences show when it is wrong, since their first and
+second differences measure the errors of rounding and of truncation (Gill, Murray and Wright,
+*Practical Optimization*, 1981, §8.6).
+"""
+
+import numpy as np
+
+from basin._typing import Mask, Matrix, Vector
+from basin.framework.record import Record
+
+DOUBLE = float(np.finfo(np.float64).eps)
+SINGLE = float(np.finfo(np.float32).eps)
+_TINY = 1e-300
+_MOST_GROWTH = 1e3
+
+
+class StepMemory(Record):
+    """What differencing has learnt about one function. The run's ledger carries it.
+
+    Attributes:
+        precision: The relative error of the function's values.
+        precision_known: Whether it has been given or seen, and is more than a guess.
+        first_size: The variables' magnitudes where the function was first differenced.
+        first_value: The function's magnitude there.
+        floor, ceiling: The limits of each variable's size.
+        raised: Whether some floor may be higher than it needs to be.
+    """
+
+    def __init__(self, x: Vector, base: Vector, precision: float | None, floor: Vector) -> None:
+        self.precision = precision or DOUBLE
+        self.precision_known = precision is not None
+        self.first_size = np.abs(x)
+        self.first_value = abs(base.item()) if base.size == 1 else 0.0
+        self.floor = floor
+        self.ceiling = np.full(x.size, np.inf)
+        self.raised = not x.all()
+        if self.raised:
+            floor[x == 0] = 1.0
+
+    def remember(self, x: Vector, sizes: Vector, chosen: Mask) -> None:
+        """Start from these sizes next time, for the ``chosen`` variables."""
+        self.floor = np.where(chosen, sizes, self.floor)
+        self.ceiling = np.where(chosen, np.where(sizes < np.abs(x), sizes, np.inf), self.ceiling)
+        self.raised = True
+
+    def lower_floors(self, magnitude: float, slopes: Vector) -> None:
+        """Drop each floor to the distance over which its variable changes the values outright."""
+        high = self.floor * slopes > magnitude
+        if high.any():
+            least = np.maximum(magnitude / slopes[high], 1e-3 * self.first_size[high])
+            self.floor[high] = np.minimum(self.floor[high], np.maximum(least, _TINY))
+
+    def longest_steps(self, x: Vector, felt: Mask) -> Vector:
+        """How far probes may go. They stay close along a variable that has not been ``felt``."""
+        size = np.maximum(np.abs(x), self.first_size)
+        bold = np.where(size > 0, 0.1 * np.maximum(size, 1.0), np.inf)
+        return np.where(felt, bold, np.maximum(0.1 * size, self.precision ** (1 / 3)))
+
+    def sees_single_precision(self, base: Vector, values: list[Vector]) -> bool:
+        """Look for the precision in some probes' values, and tell if it turns out to be single.
+
+        The values tell more than their type, which a subtraction or ``float()`` changes.
+        """
+        if not all(_fits_single(value) for value in (base, *values)):
+            self.precision_known = True
+        elif any(((value != base) & (base != 0) & np.isfinite(value)).any() for value in values):
+            self.precision, self.precision_known = SINGLE, True
+            return True
+        return False
+
+
+def _fits_single(values: Vector) -> bool:
+    """Whether the last 29 bits of every significand are zero."""
+    return not np.count_nonzero(values.view(np.uint64) & np.uint64(2**29 - 1))
+
+
+def judge_columns(measures: Matrix, magnitude: float, memory: StepMemory) -> tuple[Vector, Vector]:
+    """The relative error of each column of a Jacobian, and the factor for a better step.
+
+    With the step times t, the error is rounding / t + truncation * t². The third derivative is
+    taken to be to the second as the second is to the first. The factor is 1 if there is little
+    to gain.
+    """
+    change, bend, _ = measures
+    noise = max(memory.precision * magnitude, _TINY)
+    ideal = memory.precision ** (2 / 3)
+    rounding = noise / np.maximum(np.maximum(change, bend), noise)
+    curved = np.maximum(bend - 4 * noise, 0.0)
+    truncation = (curved / np.maximum(np.maximum(change, curved), _TINY)) ** 2 / 6
+    errors = rounding + truncation
+    tolerable = min(100 * ideal, 1e-3)
+    if (errors <= tolerable).all():
+        return errors, np.ones(errors.size)
+    balanced = np.cbrt(rounding / np.maximum(2 * truncation, _TINY))
+    factors = np.minimum(balanced, np.clip(rounding / ideal, 1.0, _MOST_GROWTH))
+    return errors, np.where((errors > tolerable) & (abs(np.log2(factors)) > 2), factors, 1.0)
+
+
+def judge_gradient(measures: Matrix, magnitude: float, memory: StepMemory) -> tuple[Vector, Vector]:
+    """The same for a gradient, whose relative error says nothing, as it vanishes at a minimum.
+
+    A step will do if the value changes well above its rounding, and bends by far less than its
+    size. The "error" is only how far the step is from that.
+    """
+    change, bend, _ = measures
+    precision = memory.precision
+    magnitude = max(magnitude, _TINY)
+    aim = precision ** (2 / 3) * magnitude
+    growth = np.minimum(
+        aim / np.maximum(change, aim / _MOST_GROWTH),
+        np.sqrt(aim / np.maximum(bend, aim / _MOST_GROWTH**2)),
+    )
+    factors = np.where(np.maximum(change, bend) <= precision**0.8 * magnitude, growth, 1.0)
+    # A value near 0 is often what is left of larger terms, whose rounding it still has.
+    size = max(magnitude, 1e-4 * memory.first_value)
+    long = bend > precision**0.2 * size
+    factors[long] = np.sqrt(np.maximum(precision**0.5 * size / bend[long], 1e-8))
+    return np.where(np.isnan(change), np.nan, np.abs(np.log(factors))), factors
+
+
+def noise_seen(before: Matrix, after: Matrix, factors: Vector) -> float:
+    """The noise in the values, if a shorter step made a gentle bend no gentler; else 0."""
+    (change, bend, _), (new_change, new_bend, _) = before, after
+    gentle = (factors < 1) & (bend < 0.3 * change)
+    if not gentle.any():
+        return 0.0
+    noisy = gentle & (new_bend >= bend / np.maximum(change, _TINY) * new_change)
+    # Where nothing moved at all, the values are rounded to more than they should have moved.
+    levels = np.where(new_bend > 0, new_bend, np.sqrt(change * factors) * np.sqrt(bend))
+    return float(levels[noisy].max(initial=0.0))
