@@ -8,8 +8,11 @@ PY := $(BIN)/python
 PYTEST ?= -n auto --dist worksteal
 # For example: make bench BENCH=coco
 BENCH ?= speed
+# The interpreters that check-install tries.
+PYTHONS ?= python3.11 python3.12 python3.13
 
 .PHONY: build test test-slow lint demo bench dist sanitize clean
+.PHONY: check-install check-oldest check-compilers
 .DELETE_ON_ERROR:
 .PRECIOUS: $(VENV)/requirements-%.txt
 
@@ -41,6 +44,15 @@ dist: $(VENV)/requirements-dist.txt
 
 sanitize: $(VENV)/requirements-build.txt $(VENV)/requirements-dev.txt
 	PATH="$(BIN):$$PATH" sh tools/sanitize.sh
+
+check-install: dist
+	sh tools/check_install.sh $(PYTHONS)
+
+check-oldest: dist
+	PATH="$(BIN):$$PATH" sh tools/check_oldest.sh
+
+check-compilers: $(VENV)/requirements-build.txt $(VENV)/requirements-dev.txt
+	PATH="$(BIN):$$PATH" sh tools/check_compilers.sh
 
 clean:
 	rm -rf build dist *.egg-info

@@ -3,14 +3,10 @@
 # Cython's bounds checks. It needs Linux and gcc. Run it as `make sanitize`.
 set -eu
 
-# The instrumented build is a copy, so the one in the checkout stays as it is.
-place=build/sanitize
 sanitizers="-fsanitize=address,undefined -fno-sanitize-recover=all"
-rm -rf "$place"
 BASIN_BOUNDS_CHECKS=1 CC=gcc CFLAGS="$sanitizers -fno-omit-frame-pointer" LDFLAGS="$sanitizers" \
-    python setup.py --quiet build --build-lib "$place" --build-temp "$place/objects"
-cp -R pyproject.toml bench tests "$place"
-cd "$place"
+    sh tools/build_copy.sh build/sanitize
+cd build/sanitize
 
 # CPython keeps some memory to the end on purpose, so leaks are not reported. Its own allocator
 # is switched off, or small overruns would stay hidden inside its pools.

@@ -1,0 +1,18 @@
+#!/bin/sh
+# Test the wheel on the oldest numpy, scipy, joblib and threadpoolctl that pyproject.toml admits.
+# Run it as `make check-oldest`.
+set -eu
+
+place=$(mktemp -d)
+trap 'rm -rf "$place"' EXIT
+python tools/requirements.py oldest > "$place/oldest.txt"
+python -m venv "$place/venv"
+"$place/venv/bin/pip" install --quiet -r "$place/oldest.txt" "$(ls dist/*.whl)[dev]"
+"$place/venv/bin/pip" freeze | grep -E '^(numpy|scipy|joblib|threadpoolctl)=='
+
+# Without the package's sources, so that the tests find the installed wheel.
+mkdir "$place/tree"
+cp -R README.md pyproject.toml bench docs examples tests "$place/tree"
+[ ! -d ../shared ] || ln -s "$PWD/../shared" "$place/shared"
+cd "$place/tree"
+env -u PYTHONPATH "$place/venv/bin/python" -m pytest -n auto --dist worksteal
