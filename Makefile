@@ -4,6 +4,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 PY := $(BIN)/python
+export PATH := $(BIN):$(PATH)
 # For example: make test PYTEST="tests/api -k bounds"
 PYTEST ?= -n auto --dist worksteal
 # For example: make bench BENCH=coco
@@ -40,19 +41,19 @@ bench: build $(VENV)/requirements-bench.txt
 	$(PY) -m bench.$(BENCH)
 
 dist: $(VENV)/requirements-dist.txt
-	PATH="$(BIN):$$PATH" sh tools/dist.sh
+	sh tools/dist.sh
 
 sanitize: $(VENV)/requirements-build.txt $(VENV)/requirements-dev.txt
-	PATH="$(BIN):$$PATH" sh tools/sanitize.sh
+	sh tools/sanitize.sh
 
 check-install: dist
 	sh tools/check_install.sh $(PYTHONS)
 
 check-oldest: dist
-	PATH="$(BIN):$$PATH" sh tools/check_oldest.sh
+	sh tools/check_oldest.sh
 
 check-compilers: $(VENV)/requirements-build.txt $(VENV)/requirements-dev.txt
-	PATH="$(BIN):$$PATH" sh tools/check_compilers.sh
+	sh tools/check_compilers.sh
 
 clean:
 	rm -rf build dist *.egg-info
