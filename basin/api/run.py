@@ -47,14 +47,14 @@ def run(setup: Setup, options: RunOptions, identity: Callable[[], dict[str, Any]
     """Run ``setup``. ``identity`` gives the settings by which a checkpoint knows its problem."""
     own = setup.solver.default_criteria() if setup.criteria is None else setup.criteria
     budgets = limits(options.max_evals, options.max_iter, options.max_time, options.target)
-    if options.checkpoint is not None or options.progress:
-        raise ValueError("checkpoint and progress need their observers")
+    if options.checkpoint is not None:
+        raise ValueError("checkpoint needs its observer")
     return Executor(
         setup.problem,
         setup.solver,
         setup.state,
         terminate_on=budgets + own,
-        observers=_observers(options),
+        observers=_observers(options, budgets + own),
         n_jobs=options.n_jobs,
         backend=options.backend,
         on_error=options.on_error,
@@ -62,10 +62,14 @@ def run(setup: Setup, options: RunOptions, identity: Callable[[], dict[str, Any]
     ).run()
 
 
-def _observers(options: RunOptions) -> list[Observer]:
+def _observers(options: RunOptions, criteria: list[Criterion]) -> list[Observer]:
     observers: list[Observer] = []
     if _checks.flag("history", options.history):
         observers.append(History())
+    if _checks.flag("progress", options.progress):
+        from basin.observers.progress import progress_observer
+
+        observers.append(progress_observer(criteria))
     if options.callback is not None:
         observers.append(Callback(_checks.function("callback", options.callback)))
     return observers

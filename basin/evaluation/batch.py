@@ -1,5 +1,6 @@
 """What an evaluator is asked to do, and where it leaves the outcome."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -35,6 +36,10 @@ class Task:
         """The values of a vectorised task, from one call."""
         return self.read(self.function(points.copy()), points)
 
+    def call(self, points: Matrix) -> Sequence[Any]:
+        """One value a row from one call, so there is one row unless the task is vectorised."""
+        return self.at_rows(points) if self.vectorized else [self.at(points[0])]
+
 
 @dataclass(frozen=True, eq=False)
 class Failure:
@@ -69,11 +74,14 @@ class Batch:
         self.values: Any = unknown_costs(len(points)) if task.scalar else [None] * len(points)
 
 
+def describe_point(x: Vector) -> str:
+    """A point to all its digits, or the rows of a vectorised call, for a message."""
+    if x.ndim == 2:
+        return f"these {len(x)} points in one call:\n{x!r}"
+    return f"the point x = {x.tolist() if x.size <= 100 else x!r}"
+
+
 def name_point(error: BaseException, x: Vector) -> None:
     """Add a note to ``error`` that says where the function was being evaluated."""
-    if x.ndim == 2:
-        error.add_note(f"basin was evaluating these {len(x)} points in one call:\n{x!r}")
-    elif x.size <= 100:
-        error.add_note(f"basin was evaluating the point x = {x.tolist()}")
-    else:
-        error.add_note(f"basin was evaluating the point x = {x!r}")
+    with contextlib.suppress(AttributeError):  # a frozen exception takes no note
+        error.add_note(f"basin was evaluating {describe_point(x)}")

@@ -1,8 +1,11 @@
-"""Picks the evaluator that a run's settings ask for."""
+"""Picks the evaluator that a run's settings ask for. A serial run never imports joblib."""
 
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
+from basin import _checks
 from basin.evaluation.batch import Task
 from basin.evaluation.evaluator import Evaluator
 from basin.evaluation.serial import SerialEvaluator
@@ -13,15 +16,33 @@ class EvaluationSettings:
     """Where points are evaluated, and what becomes of one that fails."""
 
     n_jobs: int | None = None
-    backend: str | None = None
+    backend: Any = None
     on_error: str = "raise"
     eval_timeout: float | None = None
 
 
 def choose_evaluator(tasks: Mapping[str, Task], settings: EvaluationSettings) -> Evaluator:
     """The evaluator for ``tasks``. Settings that it could not honour are refused."""
-    if settings.on_error not in ("raise", "reject"):
-        raise ValueError(f"on_error must be 'raise' or 'reject', not {settings.on_error!r}")
-    if settings.n_jobs not in (None, 1) or settings.backend or settings.eval_timeout:
-        raise ValueError("n_jobs, backend and eval_timeout need a pool of workers")
-    return SerialEvaluator(reject=settings.on_error == "reject")
+    reject = _checks.choice("on_error", settings.on_error, ("raise", "reject")) == "reject"
+    n_jobs, timeout = settings.n_jobs, settings.eval_timeout
+    if n_jobs is not None:
+        n_jobs = _checks.whole_number("n_jobs", n_jobs, minimum=-sys.maxsize)
+        if n_jobs == 0:
+            raise ValueError("n_jobs must not be 0: give a number of workers, or -1 for all cores")
+    if timeout is not None:
+        timeout = _checks.positive("eval_timeout", timeout)
+    if settings.backend is None and timeout is None and n_jobs in (None, 1) and not _configured():
+        return SerialEvaluator(reject)
+
+    from basin.evaluation.backends import evaluator_on
+
+    return evaluator_on(settings.backend, tasks, n_jobs, reject, timeout)
+
+
+def _configured() -> bool:
+    """Whether a ``joblib.parallel_config`` may be asking for workers."""
+    parallel = sys.modules.get("joblib.parallel")
+    if parallel is None:
+        return False
+    backend, n_jobs = parallel.get_active_backend()
+    return (backend.default_n_jobs if n_jobs is None else n_jobs) != 1

@@ -1,6 +1,7 @@
 """The interface of every way to evaluate points."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,23 +15,46 @@ class Evaluator(ABC):
 
     An exception from the user's function reaches the caller as itself, with a note that names
     the point. With ``reject``, the point is left without a value and added to ``failures``.
+
+    Attributes:
+        workers: How many points it can evaluate at once.
+        listener: If set, it is told of each row of a batch as soon as that has its value or has
+            been rejected.
     """
 
     workers = 1
+    listener: Callable[[Batch, int, Failure | None], None] | None = None
 
     def __init__(self, reject: bool) -> None:
         self.reject = reject
         self.failures: list[Failure] = []
 
+    @property
+    def busy(self) -> int:
+        """How many workers are at work. Any thread may ask."""
+        return 1
+
     @abstractmethod
     def evaluate(self, batch: Batch) -> None:
-        """Fill in ``batch``, counting each call in ``batch.started`` as it begins."""
+        """Fill in ``batch``. ``batch.started`` counts the calls begun, also if this raises."""
 
     def evaluate_one(self, task: Task, x: Vector) -> Any:
         """The value at one point: NaN or None, as in a batch, if it was rejected."""
         batch = Batch(task, x[np.newaxis])
         self.evaluate(batch)
         return float(batch.values[0]) if task.scalar else batch.values[0]
+
+    @abstractmethod
+    def submit(self, batch: Batch) -> None:
+        """Take on a batch of one point, without waiting for it."""
+
+    @abstractmethod
+    def collect(self) -> Batch:
+        """Wait for the next submitted batch to be finished."""
+
+    @abstractmethod
+    def abandon(self) -> None:
+        """End the work on all submitted batches. Each keeps its count and any value it has."""
 
     def close(self) -> None:  # noqa: B027
         """Release the workers. A later evaluation takes them again."""

@@ -1,6 +1,8 @@
 """Evaluation in the calling thread."""
 
 import math
+from collections.abc import Sequence
+from itertools import zip_longest
 from typing import Any
 
 from basin._core.calls import call_each
@@ -13,22 +15,24 @@ from basin.evaluation.values import ReturnValueError, as_cost
 class SerialEvaluator(Evaluator):
     """Calls the function point by point, or once a batch if it is vectorised."""
 
+    def __init__(self, reject: bool) -> None:
+        super().__init__(reject)
+        self._submitted: list[Batch] = []
+
     def evaluate(self, batch: Batch) -> None:
         task, points = batch.task, batch.points
         if task.vectorized:
-            self._evaluate_together(batch)
-            return
-        while batch.started < len(points):
-            if task.scalar:
+            self._evaluate_rows(batch, 0, len(points))
+        elif task.scalar and self.listener is None:
+            while batch.started < len(points):
                 try:
                     call_each(task.function, as_cost, batch)
                 except Exception as error:
                     if not self._rejects(error, points[batch.started - 1]):
                         raise
-            else:
-                row = batch.started
-                batch.started += 1
-                batch.values[row] = self.evaluate_one(task, points[row])
+        else:
+            for row in range(len(points)):
+                self._evaluate_rows(batch, row, row + 1)
 
     def evaluate_one(self, task: Task, x: Vector) -> Any:
         try:
@@ -38,13 +42,31 @@ class SerialEvaluator(Evaluator):
                 raise
         return math.nan if task.scalar else None
 
-    def _evaluate_together(self, batch: Batch) -> None:
-        batch.started = len(batch.points)
+    def submit(self, batch: Batch) -> None:
+        self._submitted.append(batch)
+
+    def collect(self) -> Batch:
+        batch = self._submitted.pop(0)
+        self.evaluate(batch)
+        return batch
+
+    def abandon(self) -> None:
+        self._submitted.clear()
+
+    def _evaluate_rows(self, batch: Batch, start: int, stop: int) -> None:
+        """One call of the function, for these rows."""
+        task, points = batch.task, batch.points[start:stop]
+        batch.started = stop
+        failures: Sequence[Failure | None] = ()
         try:
-            batch.values[:] = batch.task.at_rows(batch.points)
+            batch.values[start:stop] = task.call(points)
         except Exception as error:
-            if not self._rejects(error, batch.points):
+            if not self._rejects(error, points if task.vectorized else points[0]):
                 raise
+            failures = self.failures[-len(points) :]
+        if self.listener is not None:
+            for row, failure in zip_longest(range(start, stop), failures):
+                self.listener(batch, row, failure)
 
     def _rejects(self, error: Exception, points: Vector) -> bool:
         """Record ``error`` as the failure of one point or of all rows, or else annotate it."""

@@ -9,6 +9,8 @@ import numpy as np
 
 from basin._typing import Matrix, Vector
 
+_FLOAT64 = np.dtype(np.float64)
+
 
 class ReturnValueError(TypeError, ValueError):
     """A function returned the wrong type or shape. This is never a rejected point."""
@@ -25,6 +27,8 @@ def describe(value: Any) -> str:
 
 def real_array(value: Any) -> Vector | None:
     """A C-contiguous float64 copy of ``value``, or None if it is not made of real numbers."""
+    if type(value) is np.ndarray and value.dtype is _FLOAT64:
+        return value.copy()
     if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "fiub":
         value = np.ma.filled(value.astype(np.float64), np.nan)
     try:
@@ -40,7 +44,7 @@ def real_array(value: Any) -> Vector | None:
 
 def as_cost(value: Any) -> float:
     """The one real number that an objective returned."""
-    if isinstance(value, float | int):
+    if isinstance(value, (float, int)):
         return float(value)
     array = real_array(value)
     if array is None or array.size != 1:

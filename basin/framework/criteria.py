@@ -98,7 +98,7 @@ class TargetCost(Criterion):
 
     def check(self, state: State) -> Stop | None:
         best = state.ledger.best
-        if best.cost > self.target or not best.feasible:
+        if best.cost + best.penalty > self.target or not best.feasible:
             return None
         return Stop(
             TerminationReason.TARGET_COST,

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from time import perf_counter
 from typing import Any, Generic, Self
 
@@ -109,18 +109,18 @@ class Executor(Generic[StateT]):
             return
         self._stop = self._result = None
         try:
-            with self._budgets():
-                stop = self._loop(once)
-                if stop and stop is not _STOPPED_BY_USER:
-                    with contextlib.suppress(BudgetSpentError):
-                        self.solver.finish(self.problem, self.state, stop)
+            stop = self._within_budgets(once)
+            if stop:
+                self._conclude(stop)
         except BaseException as error:
-            self._conclude(_stop_for(error))
-            with contextlib.suppress(AttributeError):  # a frozen exception takes no attribute
-                error.basin_result = self._result  # type: ignore[attr-defined]
+            try:
+                if self._stop is None:
+                    self._conclude(_stop_for(error))
+            except BaseException as later:
+                _attach(later, self._result)
+                raise
+            _attach(error, self._result)
             raise
-        if stop:
-            self._conclude(stop)
 
     def _loop(self, once: bool) -> Stop | None:
         problem, solver, state = self.problem, self.solver, self.state
@@ -145,6 +145,14 @@ class Executor(Generic[StateT]):
             raise TypeError(f"a solver or criterion must return a Stop or None, not {stop!r}")
         return stop
 
+    def _land_points_in_flight(self, stop: Stop) -> Stop:
+        """Wait for the points that a budget has paid for. After any other stop they are moot."""
+        if stop.reason not in _BUDGETS:
+            self.problem.recall(wait=False)
+            return stop
+        self.problem.recall(wait=True)
+        return first_stop(self._criteria, self.state) or stop
+
     def _begin(self) -> Stop | None:
         self._watching = []
         for observer in self._observers:
@@ -159,8 +167,7 @@ class Executor(Generic[StateT]):
         wishes = [observer.observe(self.problem, self.state) for observer in self._observers]
         return any(wishes)
 
-    @contextlib.contextmanager
-    def _budgets(self) -> Iterator[None]:
+    def _within_budgets(self, once: bool) -> Stop | None:
         """Let the problem enforce this executor's budgets, within those of an outer one."""
         problem = self.problem
         outer = problem.max_nfev, problem.max_njev, problem.running
@@ -168,7 +175,13 @@ class Executor(Generic[StateT]):
         problem.max_njev = min(problem.max_njev, self._limit(MaxGradientEvals))
         problem.running = True
         try:
-            yield
+            stop = self._loop(once)
+            if stop and self._outermost and problem.in_flight:
+                stop = self._land_points_in_flight(stop)
+            if stop and stop is not _STOPPED_BY_USER:
+                with contextlib.suppress(BudgetSpentError):
+                    self.solver.finish(problem, self.state, stop)
+            return stop
         finally:
             problem.max_nfev, problem.max_njev, problem.running = outer
 
@@ -177,32 +190,49 @@ class Executor(Generic[StateT]):
         return min(limits, default=math.inf)
 
     def _conclude(self, stop: Stop) -> None:
-        ledger = self.state.ledger
-        if ledger.best.x is None and ledger.counts.nfev and stop.reason not in _FROM_OUTSIDE:
-            stop = (
-                stop
-                if stop.reason is TerminationReason.NO_FINITE_VALUE
-                else no_finite_value(ledger)
-            )
-        self._stop = stop
         watching, self._watching = self._watching or [], None
-        with contextlib.ExitStack() as cleanup:
-            self._result = self._summarise()
+        # Each step is taken even if one before it raises. They run from the last to the first.
+        with contextlib.ExitStack() as steps:
             for observer in reversed(watching):
-                cleanup.callback(observer.finish, self._result)
+                steps.callback(self._show_result, observer)
+            steps.callback(self._fix_result, stop)
             if self._outermost:
-                cleanup.callback(self.problem.evaluator.close)
+                steps.callback(self.problem.evaluator.close)
+                self.problem.recall(wait=False)
+
+    def _fix_result(self, stop: Stop) -> None:
+        ledger = self.state.ledger
+        if ledger.best.x is None and ledger.counts.nfev and stop.reason not in _OWN_EXPLANATION:
+            stop = no_finite_value(ledger)
+        self._stop = stop
+        self._result = self._summarise()
+
+    def _show_result(self, observer: Observer) -> None:
+        if self._result is not None:
+            observer.finish(self._result)
 
     def _summarise(self) -> Result:
         fields = self.solver.result_fields(self.state) if self.state.started else {}
         return result_of(self.state, self._stop, fields)
 
 
-_FROM_OUTSIDE = (
+_BUDGETS = (
+    TerminationReason.MAX_COST_EVALS,
+    TerminationReason.MAX_GRADIENT_EVALS,
+    TerminationReason.MAX_ITER,
+    TerminationReason.MAX_TIME,
+)
+_OWN_EXPLANATION = (
+    TerminationReason.NO_FINITE_VALUE,
     TerminationReason.USER_STOP,
     TerminationReason.INTERRUPTED,
     TerminationReason.ERROR,
 )
+
+
+def _attach(error: BaseException, result: Result | None) -> None:
+    with contextlib.suppress(AttributeError):  # a frozen exception takes no attribute
+        error.basin_result = result  # type: ignore[attr-defined]
 
 
 def _stop_for(error: BaseException) -> Stop:

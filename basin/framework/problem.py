@@ -9,26 +9,21 @@ import numpy as np
 from basin._typing import Matrix, Vector
 from basin.evaluation.batch import Batch, Task
 from basin.evaluation.choice import EvaluationSettings, choose_evaluator
-from basin.evaluation.evaluator import Evaluator
 from basin.evaluation.values import ReturnValueError
 from basin.framework.box import Box, box_of
-from basin.framework.constraints import (
-    FEASIBILITY_TOLERANCE,
-    Constraints,
-    ConstraintValues,
-    constraints_of,
+from basin.framework.constraints import Constraints, ConstraintValues, constraints_of
+from basin.framework.in_flight import AsynchronousMeter
+from basin.framework.meter import BudgetSpentError
+from basin.framework.tasks import (
+    imaginary_tasks,
+    outcomes_of,
+    parts_of,
+    source_of,
+    stack_constraints,
+    tasks_of,
 )
-from basin.framework.ledger import EvalCounts, Ledger
-from basin.framework.tasks import imaginary_tasks, parts_of, source_of, tasks_of
-from basin.framework.termination import Stop, TerminationReason
 
-
-class BudgetSpentError(Exception):
-    """Unwinds an iteration that would pass a budget. The executor turns it into a clean stop."""
-
-    def __init__(self, reason: TerminationReason, limit: float, what: str) -> None:
-        self.stop = Stop(reason, f"reached the limit of {limit:.0f} {what}")
-        super().__init__(self.stop.message)
+__all__ = ["BudgetSpentError", "Differences", "Problem", "half_squared_norm"]
 
 
 class Differences(Protocol):
@@ -47,18 +42,22 @@ def half_squared_norm(residual: Vector) -> float:
     return 0.5 * float(np.vdot(residual, residual))
 
 
-class Problem:
+class Problem(AsynchronousMeter):
     """Wraps the user's object; counts its evaluations, enforces the budget, keeps the best point.
 
     Solvers evaluate through this and nothing else. Points are C-contiguous float64 arrays, which
     are left as they are, and the solver owns what it gets back. A rejected point gives NaN, or
     None in place of a matrix. A ``probe`` is counted but is no candidate for the best point.
 
+    Candidates may come with ``penalties``. The best point is then the one of least cost plus
+    penalty, and a penalty of ``inf`` marks a point as infeasible. Costs never include them.
+
     Attributes:
         box: The bounds, with ``lower`` and ``upper`` vectors, or None.
     """
 
     def __init__(self, definition: Any) -> None:
+        super().__init__()
         # A FiniteDiff is taken apart, so that its probes are counted and batched here.
         self._differences: Differences | None = None
         if hasattr(definition, "gradient_of"):
@@ -66,13 +65,8 @@ class Problem:
         self._definition = definition
         self.box: Box | None = None
         self.constraints: Constraints | None = None
-        self.ledger = Ledger()
-        self.max_nfev = math.inf
-        self.max_njev = math.inf
-        self.slack = FEASIBILITY_TOLERANCE
         self.cost_of_residual: Callable[[Vector], float] = half_squared_norm
         self.running = False
-        self.evaluator: Evaluator
         self._tasks: dict[str, Task] = {}
         self._spare: tuple[Vector, dict[str, Any]] | None = None
         self._residual_size: int | None = None
@@ -92,16 +86,6 @@ class Problem:
         self._cost_batch = source_of(tasks, "cost", batched=True)
         self.evaluator = choose_evaluator(tasks, settings or EvaluationSettings())
         self.keep_account_in(self.ledger)
-
-    def keep_account_in(self, ledger: Ledger) -> None:
-        """Count on from ``ledger``."""
-        self.ledger = ledger
-        self.evaluator.failures = ledger.failures
-
-    @property
-    def counts(self) -> EvalCounts:
-        """The evaluations begun so far."""
-        return self.ledger.counts
 
     def offers(self, kind: str) -> bool:
         """Whether this kind of value, such as ``"gradient"``, can be had."""
@@ -135,15 +119,17 @@ class Problem:
         counts.cost += 1
         cost = float(self.evaluator.evaluate_one(task, x))
         if self.constraints is None:
-            ledger.best.consider(x, cost, counts.cost)
+            ledger.best.consider(x, cost, counts.cost + counts.residual)
         return cost
 
-    def cost_batch(self, points: Matrix, *, probe: bool = False) -> Vector:
+    def cost_batch(
+        self, points: Matrix, *, probe: bool = False, penalties: Vector | None = None
+    ) -> Vector:
         """The cost at each row of ``points``, evaluated together."""
         task = self._cost_batch
         assert task is not None
-        if not task.scalar:
-            return self._fused_costs(task, points, probe)
+        if not task.scalar or penalties is not None:
+            return self._judge(task, parts_of(task), points, probe, penalties)[0]
         ledger = self.ledger
         counts = ledger.counts
         before = counts.cost + counts.residual
@@ -161,6 +147,13 @@ class Problem:
 
     def gradient(self, x: Vector, cost: float | None = None) -> Vector:
         """The gradient at ``x``. Giving the ``cost`` there saves a difference probe."""
+        if task := self._tasks.get("gradient"):
+            counts = self.ledger.counts
+            if counts.gradient + counts.jacobian >= self.max_njev:
+                raise self._out_of_derivatives()
+            counts.gradient += 1
+            gradient = self.evaluator.evaluate_one(task, x)
+            return np.full(x.size, np.nan) if gradient is None else gradient
         if "gradient" not in self._sources and self._differences:
             return self._differences.gradient_of(self, x, cost)
         return self._derivative("gradient", x)
@@ -187,11 +180,23 @@ class Problem:
 
     def cost_and_gradient(self, x: Vector) -> tuple[float, Vector]:
         """The cost and the gradient, which is NaN if the point is rejected."""
-        if task := self._tasks.get("cost_and_gradient"):
-            values = self._fused(task, x)
-            return values["cost"], values["gradient"]
-        cost = self.cost(x)
-        return cost, self.gradient(x, cost) if math.isfinite(cost) else np.full(x.size, np.nan)
+        task = self._tasks.get("cost_and_gradient")
+        if task is None:
+            cost = self.cost(x)
+            return cost, self.gradient(x, cost) if math.isfinite(cost) else np.full(x.size, np.nan)
+        counts = self.ledger.counts
+        if counts.cost + counts.residual >= self.max_nfev:
+            raise self._out_of_evaluations()
+        if counts.gradient + counts.jacobian >= self.max_njev:
+            raise self._out_of_derivatives()
+        counts.cost += 1
+        counts.gradient += 1
+        both = self.evaluator.evaluate_one(task, x)
+        if both is None:
+            return math.nan, np.full(x.size, np.nan)
+        if self.constraints is None:
+            self.ledger.best.consider(x, both[0], counts.cost + counts.residual)
+        return both
 
     def cost_and_gradient_and_hessian(self, x: Vector) -> tuple[float, Vector, Any]:
         """The cost, the gradient and the Hessian, which is None if the point is rejected."""
@@ -228,28 +233,18 @@ class Problem:
         return residual, self.jacobian(x, residual) if np.isfinite(residual).all() else None
 
     def constrained_batch(
-        self, points: Matrix, *, probe: bool = False
+        self, points: Matrix, *, probe: bool = False, penalties: Vector | None = None
     ) -> tuple[Vector, ConstraintValues]:
         """The cost and the constraints at each row, both evaluated in the same call."""
-        assert self._cost_batch is not None
-        before = self.counts.nfev
-        batch = Batch(self._tasks["constrained"], self._affordable(points, probe))
-        try:
-            self._evaluate(batch, [*parts_of(self._cost_batch), "constraint"])
-        finally:
-            costs = np.array([_cost_in(value and value[0]) for value in batch.values])
-            values = _stack([value and value[1] for value in batch.values])
-            if not probe:
-                self.ledger.best.consider_constrained(points, costs, values, self.slack, before)
-        if len(costs) < len(points):
-            raise self._out_of_evaluations()
+        costs, values = self._judge(*self._candidate_task(), points, probe, penalties)
+        assert values is not None
         return costs, values
 
     def constraint_batch(self, points: Matrix) -> ConstraintValues:
         """The constraints alone at each row, without a call of the objective."""
         batch = Batch(self._tasks["constraints"], points)
         self._evaluate(batch, ["constraint"])
-        return _stack(batch.values)
+        return stack_constraints(batch.values)
 
     def _derivative(self, kind: str, x: Vector) -> Any:
         """A derivative, which the last fused call may have left over."""
@@ -273,18 +268,35 @@ class Problem:
             self._spare = x.copy(), dict(values)
         return values
 
-    def _fused_costs(self, task: Task, points: Matrix, probe: bool) -> Vector:
+    def _candidate_task(self) -> tuple[Task, tuple[str, ...]]:
+        task = self._cost_batch
+        assert task is not None
+        if self.constraints is None:
+            return task, parts_of(task)
+        return self._tasks["constrained"], (*parts_of(task), "constraint")
+
+    def _judge(
+        self,
+        task: Task,
+        kinds: tuple[str, ...],
+        points: Matrix,
+        probe: bool,
+        penalties: Vector | None,
+    ) -> tuple[Vector, ConstraintValues | None]:
+        """The costs from any task that gives them, with the constraints if it gives those too."""
         before = self.counts.nfev
         batch = Batch(task, self._affordable(points, probe))
         try:
-            self._evaluate(batch, parts_of(task))
+            self._evaluate(batch, kinds)
         finally:
-            costs = np.array([_cost_in(value) for value in batch.values])
-            if not probe and self.constraints is None:
-                self.ledger.best.consider_rows(points, costs, before)
+            costs, values = outcomes_of(batch)
+            if not probe and (self.constraints is None or values is not None):
+                self.ledger.best.consider_batch(
+                    points, costs, before, values, self.slack, penalties
+                )
         if len(costs) < len(points):
             raise self._out_of_evaluations()
-        return costs
+        return costs, values
 
     def _named(self, task: Task, value: Any, x: Vector) -> dict[str, Any]:
         """The parts of a task's value by kind, with stand-ins if the point was rejected."""
@@ -306,55 +318,3 @@ class Problem:
                 )
             self._residual_size = size
         return values
-
-    def _evaluate(self, batch: Batch, kinds: list[str]) -> None:
-        self._require_budget(kinds, len(batch.points))
-        try:
-            self.evaluator.evaluate(batch)
-        finally:
-            self._count(kinds, batch.started)
-
-    def _count(self, kinds: list[str], calls: int) -> None:
-        counts = self.ledger.counts
-        for kind in kinds:
-            setattr(counts, kind, getattr(counts, kind) + calls)
-
-    def _require_budget(self, kinds: list[str], calls: int) -> None:
-        counts = self.ledger.counts
-        if kinds[0] in ("cost", "residual") and counts.nfev + calls > self.max_nfev:
-            raise self._out_of_evaluations()
-        if ("gradient" in kinds or "jacobian" in kinds) and counts.njev + calls > self.max_njev:
-            raise BudgetSpentError(
-                TerminationReason.MAX_GRADIENT_EVALS, self.max_njev, "gradient evaluations"
-            )
-
-    def _affordable(self, points: Matrix, probe: bool) -> Matrix:
-        """The rows that the budget allows. Probes are of use only if all of them fit."""
-        room = self.max_nfev - self.counts.nfev
-        if len(points) <= room:
-            return points
-        if probe or room <= 0:
-            raise self._out_of_evaluations()
-        return points[: int(room)]
-
-    def _out_of_evaluations(self) -> BudgetSpentError:
-        return BudgetSpentError(TerminationReason.MAX_COST_EVALS, self.max_nfev, "evaluations")
-
-
-def _cost_in(value: Any) -> float:
-    """The cost in the value of a plain or fused task."""
-    if value is None:
-        return math.nan
-    return value[0] if isinstance(value, tuple) else value
-
-
-def _stack(rows: list[ConstraintValues | None]) -> ConstraintValues:
-    """One row of constraint values a point, with NaN for a rejected point."""
-    model = next((row for row in rows if row is not None), (np.zeros(1), np.zeros(0)))
-    stacked = ConstraintValues(*(np.full((len(rows), part.size), np.nan) for part in model))
-    for i, row in enumerate(rows):
-        if row is not None:
-            if [part.size for part in row] != [part.size for part in model]:
-                raise ReturnValueError("the number of constraint values changed between points")
-            stacked.inequalities[i], stacked.equalities[i] = row
-    return stacked

@@ -1,5 +1,7 @@
 """Finds the functions that a problem defines, and pairs each with the check of its answer."""
 
+import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -7,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from basin._typing import Matrix, Vector
-from basin.evaluation.batch import Task
+from basin.evaluation.batch import Batch, Task
 from basin.evaluation.values import (
     ReturnValueError,
     as_cost,
@@ -18,7 +20,7 @@ from basin.evaluation.values import (
     describe,
     real_array,
 )
-from basin.framework.constraints import Constraints
+from basin.framework.constraints import Constraints, ConstraintValues
 
 
 def _cost(returned: Any, x: Vector) -> float:
@@ -59,8 +61,10 @@ def _jacobian(returned: Any, x: Vector) -> Any:
 
 
 def _cost_and_gradient(returned: Any, x: Vector) -> tuple[float, Vector]:
-    cost, gradient = as_parts(returned, "value", "gradient")
-    return _cost(cost, x), _gradient(gradient, x)
+    if type(returned) is not tuple or len(returned) != 2:
+        returned = as_parts(returned, "value", "gradient")
+    cost, gradient = returned
+    return as_cost(cost), as_vector(gradient, "the gradient", x.size)
 
 
 def _cost_and_gradient_and_hessian(returned: Any, x: Vector) -> tuple[float, Vector, Any]:
@@ -154,9 +158,14 @@ def imaginary_tasks(tasks: dict[str, Task]) -> dict[str, Task]:
     return found
 
 
-def parts_of(task: Task) -> list[str]:
+def parts_of(task: Task) -> tuple[str, ...]:
     """The kinds of value that one call of ``task`` gives, in order."""
-    return task.name.removesuffix("_batch").split("_and_")
+    return _parts_in(task.name)
+
+
+@functools.cache
+def _parts_in(name: str) -> tuple[str, ...]:
+    return tuple(name.removesuffix("_batch").split("_and_"))
 
 
 def source_of(tasks: dict[str, Task], kind: str, batched: bool = False) -> Task | None:
@@ -164,3 +173,31 @@ def source_of(tasks: dict[str, Task], kind: str, batched: bool = False) -> Task 
     single, batch = tasks.get(kind), tasks.get(f"{kind}_batch")
     direct = (batch or single) if batched else (single or batch)
     return direct or next((task for task in tasks.values() if kind in parts_of(task)), None)
+
+
+def outcomes_of(batch: Batch) -> tuple[Vector, ConstraintValues | None]:
+    """The costs in a batch of a plain, fused or constrained task, and any constraint values."""
+    if batch.task.scalar:
+        return batch.values, None
+    if batch.task.name != "constrained":
+        return np.array([_cost_in(value) for value in batch.values]), None
+    costs = np.array([_cost_in(value and value[0]) for value in batch.values])
+    return costs, stack_constraints([value and value[1] for value in batch.values])
+
+
+def _cost_in(value: Any) -> float:
+    if value is None:
+        return math.nan
+    return value[0] if isinstance(value, tuple) else value
+
+
+def stack_constraints(rows: list[ConstraintValues | None]) -> ConstraintValues:
+    """One row of constraint values a point, with NaN for a rejected point."""
+    model = next((row for row in rows if row is not None), (np.zeros(1), np.zeros(0)))
+    stacked = ConstraintValues(*(np.full((len(rows), part.size), np.nan) for part in model))
+    for i, row in enumerate(rows):
+        if row is not None:
+            if [part.size for part in row] != [part.size for part in model]:
+                raise ReturnValueError("the number of constraint values changed between points")
+            stacked.inequalities[i], stacked.equalities[i] = row
+    return stacked

@@ -1,0 +1,195 @@
+"""What all evaluators with workers share: jobs, their outcomes, and the account of both."""
+
+from abc import abstractmethod
+from collections import deque
+from collections.abc import Mapping
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+from basin._typing import Matrix
+from basin.evaluation.batch import Batch, Failure, Task, describe_point, name_point
+from basin.evaluation.evaluator import Evaluator
+from basin.evaluation.values import ReturnValueError
+
+#: Seconds for which calls may run on when their run is over. Quick ones then keep their values,
+#: and their workers stay warm.
+GRACE = 0.2
+
+
+class Job(NamedTuple):
+    """One call of the user's function: a row of a batch, or several if it is vectorised."""
+
+    batch: Batch
+    start: int
+    stop: int
+
+    @property
+    def points(self) -> Matrix:
+        return self.batch.points[self.start : self.stop]
+
+
+class Outcome(NamedTuple):
+    """How a call ended, with the values, the exception or an account of what happened.
+
+    ``kind`` is ``"values"``, ``"abandoned"``, or the cause of a :class:`Failure`.
+    """
+
+    kind: str
+    content: Any = None
+
+
+ABANDONED = Outcome("abandoned")
+
+
+def attempt(task: Task, points: Matrix) -> Outcome:
+    """Make one call, on a worker."""
+    try:
+        return Outcome("values", task.call(points))
+    except BaseException as error:
+        return Outcome("exception", error)
+
+
+class Pool(Evaluator):
+    """Splits batches into jobs, and keeps their account. A subclass gets them to its workers.
+
+    It takes jobs from ``_waiting``, and calls ``_settle`` once for each that a worker began.
+    """
+
+    def __init__(self, tasks: Mapping[str, Task], workers: int, reject: bool) -> None:
+        super().__init__(reject)
+        self.workers = workers
+        self._tasks = tasks
+        self._waiting: deque[Job] = deque()
+        self._finished: deque[Batch] = deque()
+        self._submitted: set[Batch] = set()
+        self._rejected: dict[Batch, dict[int, Failure]] = {}
+        self._error: BaseException | None = None
+
+    @abstractmethod
+    def _dispatch(self) -> None:
+        """Hand waiting jobs to free workers, which are started if need be."""
+
+    @abstractmethod
+    def _receive(self) -> None:
+        """Wait a short while at most for news from the workers, and settle what has ended."""
+
+    @abstractmethod
+    def _halt(self, urgent: bool) -> None:
+        """Begin no more jobs, and end and settle those that run. Be quick if it is ``urgent``."""
+
+    def evaluate(self, batch: Batch) -> None:
+        try:
+            self._enqueue(batch)
+            while batch.started < len(batch.points):
+                self._advance()
+        except BaseException as error:
+            self._give_up(urgent=not isinstance(error, Exception))
+            raise
+        if self._rejected:
+            self._record_failures(batch)
+
+    def submit(self, batch: Batch) -> None:
+        self._submitted.add(batch)
+        self._enqueue(batch)
+        self._dispatch()
+
+    def collect(self) -> Batch:
+        try:
+            while not self._finished:
+                self._advance()
+        except BaseException as error:
+            self._give_up(urgent=not isinstance(error, Exception))
+            raise
+        batch = self._finished.popleft()
+        self._submitted.remove(batch)
+        self._record_failures(batch)
+        return batch
+
+    def abandon(self) -> None:
+        if self._submitted:
+            self._give_up(urgent=False)
+
+    def _enqueue(self, batch: Batch) -> None:
+        count = len(batch.points)
+        parts = min(count, self.workers) if batch.task.vectorized else count
+        edges = [count * part // max(parts, 1) for part in range(parts + 1)]
+        self._waiting.extend(Job(batch, start, stop) for start, stop in pairwise(edges))
+
+    def _advance(self) -> None:
+        self._dispatch()
+        self._receive()
+        if self._error is not None:
+            raise self._error
+
+    def _give_up(self, urgent: bool) -> None:
+        self._waiting.clear()
+        try:
+            self._halt(urgent)
+        except BaseException:
+            self._halt(urgent=True)
+            raise
+        finally:
+            for batch in list(self._rejected):
+                self._record_failures(batch)
+            self._finished.clear()
+            self._submitted.clear()
+            self._error = None
+
+    def _settle(self, job: Job, outcome: Outcome) -> None:
+        batch, start, stop = job
+        batch.started += stop - start
+        failures: dict[int, Failure] = {}
+        if outcome.kind == "values":
+            batch.values[start:stop] = outcome.content
+        elif outcome.kind == "abandoned":
+            return
+        elif self.reject and _is_rejectable(outcome):
+            failures = {row: _failure(batch.points[row], outcome) for row in range(start, stop)}
+            self._rejected.setdefault(batch, {}).update(failures)
+        else:
+            if self._error is None:
+                self._error = _error_for(job, outcome)
+            return
+        if batch in self._submitted:
+            self._finished.append(batch)
+        if self.listener is not None:
+            self._tell_listener(job, failures)
+
+    def _tell_listener(self, job: Job, failures: dict[int, Failure]) -> None:
+        assert self.listener is not None
+        try:
+            for row in range(job.start, job.stop):
+                self.listener(job.batch, row, failures.get(row))
+        except Exception as error:
+            # It is raised once the other calls that have ended are accounted for.
+            if self._error is None:
+                self._error = error
+
+    def _record_failures(self, batch: Batch) -> None:
+        """List them by row, so that the result does not depend on which worker was quicker."""
+        failures = self._rejected.pop(batch, {})
+        self.failures.extend(failures[row] for row in sorted(failures))
+
+
+def _is_rejectable(outcome: Outcome) -> bool:
+    error = outcome.content
+    return outcome.kind != "exception" or (
+        isinstance(error, Exception) and not isinstance(error, ReturnValueError)
+    )
+
+
+def _failure(x: Matrix, outcome: Outcome) -> Failure:
+    if outcome.kind == "exception":
+        return Failure.from_exception(x, outcome.content)
+    return Failure(x.copy(), outcome.kind, outcome.content)
+
+
+def _error_for(job: Job, outcome: Outcome) -> BaseException:
+    points = job.points if job.batch.task.vectorized else job.points[0]
+    if outcome.kind == "exception":
+        name_point(outcome.content, points)
+        return outcome.content
+    kind = TimeoutError if outcome.kind == "timeout" else RuntimeError
+    error = kind(f"{outcome.content}, at {describe_point(points)}")
+    error.add_note("With on_error='reject', the run would reject such a point and go on.")
+    return error

@@ -1,0 +1,207 @@
+"""Evaluation in worker processes, which may crash or hang without harm to the run."""
+
+import math
+from collections.abc import Mapping
+from multiprocessing.connection import wait
+from time import monotonic
+from typing import Any
+
+from basin.evaluation.batch import Batch, Task
+from basin.evaluation.blas import worker_environment
+from basin.evaluation.board import Board
+from basin.evaluation.parcels import pack_tasks
+from basin.evaluation.pool import ABANDONED, GRACE, Job, Outcome, Pool
+from basin.evaluation.worker import Worker, hire, keep_warm
+
+# A program forked by the objective can hold a dead worker's pipe open, so silence is checked.
+_SECONDS_BETWEEN_CHECKS = 0.25
+
+
+class ProcessPool(Pool):
+    """Posts the rows of a batch on a :class:`Board`. A lone point or a chunk goes by message."""
+
+    def __init__(
+        self,
+        tasks: Mapping[str, Task],
+        workers: int,
+        reject: bool,
+        timeout: float | None,
+        inner_threads: int | None,
+    ) -> None:
+        super().__init__(tasks, workers, reject)
+        self._timeout = timeout
+        self._limits = worker_environment(workers, inner_threads)
+        self._parcel: bytes | None = None
+        self._crew: dict[Any, Worker] = {}  # by connection
+        self._board: Board | None = None
+        self._posted: Batch | None = None
+        self._next_check = 0.0
+
+    @property
+    def busy(self) -> int:
+        return sum(worker.phase == "working" for worker in list(self._crew.values()))
+
+    def close(self) -> None:
+        try:
+            self._wait_while(("loading", "working"), GRACE)
+        finally:
+            for worker in list(self._crew.values()):
+                if worker.phase in ("idle", "starting"):
+                    keep_warm(self._crew.pop(worker.connection))
+                else:
+                    self._remove(worker, ABANDONED)
+            self._parcel = self._board = self._posted = self._error = None
+
+    def _enqueue(self, batch: Batch) -> None:
+        count, n = batch.points.shape
+        if count < 2 or batch.task.vectorized:
+            super()._enqueue(batch)
+            return
+        board = self._board
+        if board is None or len(board.points) < count or board.points.shape[1] != n:
+            board = self._board = Board(count, n)
+        self._posted = batch
+        board.post(batch.points)
+
+    def _dispatch(self) -> None:
+        while len(self._crew) < self.workers:
+            self._hire()
+        board, batch = self._board, self._posted
+        open_rows = board.open_rows() if board and batch else 0
+        for worker in self._crew.values():
+            if worker.phase != "idle":
+                continue
+            if self._waiting:
+                worker.job = job = self._waiting.popleft()
+                worker.phase, worker.since = "working", monotonic()
+                worker.send("call", job.batch.task.name, job.points)
+            elif open_rows and board and batch:
+                open_rows -= 1
+                worker.phase = "working"
+                worker.attach(board)
+                report_each = self.listener is not None
+                worker.send("work_through", batch.task.name, board.posting, report_each)
+            else:
+                break
+
+    def _hire(self) -> None:
+        if self._parcel is None:
+            self._parcel = pack_tasks(self._tasks)
+        worker = hire(self._limits)
+        self._crew[worker.connection] = worker
+        if worker.phase == "idle":
+            worker.load(self._parcel)
+
+    def _receive(self, patience: float = _SECONDS_BETWEEN_CHECKS) -> None:
+        if self._timeout is not None:
+            patience = min(patience, self._timeout, self._first_deadline() - monotonic())
+        for connection in wait(self._crew, max(patience, 0.0)):
+            worker = self._crew[connection]
+            if not self._read(worker):
+                self._bury(worker)
+        now = monotonic()
+        if self._timeout is not None:
+            self._end_overdue(now - self._timeout)
+        if now > self._next_check:
+            self._next_check = now + _SECONDS_BETWEEN_CHECKS
+            for worker in [each for each in self._crew.values() if not each.process.is_alive()]:
+                self._bury(worker)
+        self._take_costs()
+
+    def _read(self, worker: Worker) -> bool:
+        """Act on one message. False if the worker is of no more use."""
+        try:
+            kind, *content = worker.connection.recv()
+        except (EOFError, OSError):
+            return False
+        if kind == "started":
+            assert self._parcel is not None
+            worker.load(self._parcel)
+            return True
+        if kind == "row":
+            assert self._board is not None
+            self._board.close_row(content[0])
+            self._settle_row(*content)
+            return True
+        if kind == "stale":
+            return False
+        job, worker.job = worker.job, None
+        worker.phase, worker.warm = "idle", False
+        if kind == "done" and job:
+            self._settle(job, content[0])
+        elif kind == "unusable":
+            self._error = content[0].content
+            self._error.add_note("basin was loading the function in a worker process")
+        return True
+
+    def _take_costs(self) -> None:
+        board, batch = self._board, self._posted
+        if board and batch and (rows := board.take_costed()):
+            batch.values[rows] = board.costs[rows]
+            batch.started += len(rows)
+
+    def _settle_row(self, row: int, outcome: Outcome) -> None:
+        assert self._posted is not None
+        self._settle(Job(self._posted, row, row + 1), outcome)
+
+    def _first_deadline(self) -> float:
+        assert self._timeout is not None
+        starts = [worker.since for worker in self._crew.values() if worker.job]
+        starts += [since for _, _, since in self._board.calls()] if self._board else []
+        return min(starts, default=math.inf) + self._timeout
+
+    def _end_overdue(self, cutoff: float) -> None:
+        outcome = Outcome("timeout", f"no answer within eval_timeout = {self._timeout:g} s")
+        workers = {worker.pid: worker for worker in self._crew.values()}
+        for worker in workers.values():
+            if worker.job and worker.since < cutoff and not worker.connection.poll():
+                self._remove(worker, outcome)
+        if board := self._board:
+            for row, pid, since in board.calls():
+                if since < cutoff and board.revoke(row, pid):
+                    self._remove(workers[pid], outcome)
+                    self._settle_row(row, outcome)
+
+    def _bury(self, worker: Worker) -> None:
+        """Take leave of a worker that has died. The next dispatch replaces it."""
+        never_worked = worker.phase in ("starting", "loading") and not worker.warm
+        self._remove(worker, None)
+        if never_worked and self._error is None:
+            self._error = RuntimeError(
+                f"{worker.cause_of_death()} before its first evaluation, while it was starting "
+                "or loading the function: see its output, or use backend='threads'"
+            )
+
+    def _remove(self, worker: Worker, outcome: Outcome | None) -> None:
+        """Kill a worker, and settle what it had in hand with ``outcome``, or as a crash."""
+        worker.kill()
+        while worker.phase == "working" and worker.connection.poll() and self._read(worker):
+            pass
+        del self._crew[worker.connection]
+        worker.disconnect()
+        outcome = outcome or Outcome("crash", worker.cause_of_death())
+        if worker.job:
+            self._settle(worker.job, outcome)
+        for row in self._board.take_from(worker.pid) if self._board else ():
+            self._settle_row(row, outcome)
+
+    def _wait_while(self, phases: tuple[str, ...], seconds: float) -> None:
+        deadline = monotonic() + seconds
+        while any(worker.phase in phases for worker in self._crew.values()):
+            if (left := deadline - monotonic()) <= 0:
+                break
+            self._receive(left)
+
+    def _halt(self, urgent: bool) -> None:
+        if self._board:
+            self._board.withdraw()
+        if not urgent:
+            self._wait_while(("working",), GRACE)
+        for worker in list(self._crew.values()):
+            if urgent:
+                # Ctrl-C may have come in the middle of a message, so no pipe can be trusted.
+                worker.phase = "idle"
+            if urgent or worker.phase == "working":
+                self._remove(worker, ABANDONED)
+        self._take_costs()
+        self._board = self._posted = None
