@@ -6,12 +6,14 @@ from basin.evaluation.batch import Failure
 from basin.framework.criteria import (
     CostTolerance,
     Criterion,
+    GradientTolerance,
     MaxCostEvals,
     MaxGradientEvals,
     MaxIter,
     MaxTime,
     NoImprovement,
     ParamTolerance,
+    SimplexTolerance,
     TargetCost,
 )
 from basin.framework.executor import Executor
@@ -33,9 +35,21 @@ from basin.framework.state import State
 from basin.framework.termination import Stop, TerminationReason
 from basin.observers.callback import Progress
 from basin.observers.history import History
+from basin.solvers.local.bfgs import Bfgs, BfgsState
+from basin.solvers.local.gradient_descent import GradientDescent, GradientDescentState
+from basin.solvers.local.lbfgs import Lbfgs, LbfgsState
+from basin.solvers.local.line_search import Backtracking, ConstantStep
+from basin.solvers.local.more_thuente import MoreThuente
+from basin.solvers.local.nelder_mead import NelderMead, NelderMeadState
+from basin.solvers.local.random_search import RandomSearch, RandomSearchState
+from basin.solvers.local.trust_region import TrustRegion, TrustRegionState
 
 __all__ = [
+    "Backtracking",
+    "Bfgs",
+    "BfgsState",
     "BoxConstraints",
+    "ConstantStep",
     "CostFunction",
     "CostTolerance",
     "Criterion",
@@ -44,26 +58,39 @@ __all__ = [
     "Failure",
     "FiniteDiff",
     "Gradient",
+    "GradientDescent",
+    "GradientDescentState",
+    "GradientTolerance",
     "Hessian",
     "History",
     "Iteration",
     "Jacobian",
+    "Lbfgs",
+    "LbfgsState",
     "MaxCostEvals",
     "MaxGradientEvals",
     "MaxIter",
     "MaxTime",
+    "MoreThuente",
+    "NelderMead",
+    "NelderMeadState",
     "NoImprovement",
     "Observer",
     "ParamTolerance",
     "Problem",
     "Progress",
+    "RandomSearch",
+    "RandomSearchState",
     "Residual",
     "Result",
+    "SimplexTolerance",
     "Solver",
     "State",
     "Stop",
     "TargetCost",
     "TerminationReason",
+    "TrustRegion",
+    "TrustRegionState",
     "__version__",
     "minimize",
 ]

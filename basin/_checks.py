@@ -129,6 +129,13 @@ def per_variable(name: str, value: Any, n: int) -> Vector:
     return array
 
 
+def step_sizes(name: str, value: Any, n: int) -> Vector:
+    """A positive, finite number for all ``n`` variables, or one each, as a vector."""
+    steps = per_variable(name, value, n)
+    every(name, steps, (steps > 0) & (steps < math.inf), "positive and finite")
+    return steps
+
+
 def fits_in_memory(what: str, doubles: float, alternative: str) -> None:
     """Refuse a workspace of ``doubles`` float64 numbers that this machine cannot hold."""
     needed = 8 * doubles

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 
@@ -159,3 +160,67 @@ class ParamTolerance(Criterion):
             f"no variable moved by more than {steps[longest]:.3g}, "
             f"within the tolerance {thresholds[longest]:.3g}",
         )
+
+
+class GradientTolerance(Criterion):
+    """Stop when no component of the gradient is above ``tolerance``, bar those held by a bound.
+
+    With ``reduction``, the gradient must also have fallen to that share of the first one. That
+    keeps a function with tiny values from passing at its start.
+    """
+
+    needs: tuple[str, ...] = ("gradient_norm",)
+
+    def __init__(self, tolerance: float, reduction: float | None = None) -> None:
+        self.tolerance = _checks.tolerance("tol_grad", tolerance)
+        self.reduction = None if reduction is None else _checks.positive("reduction", reduction)
+        if reduction is not None:
+            self.needs = ("gradient_norm", "first_gradient_norm")
+
+    def check(self, state: Any) -> Stop | None:
+        threshold = self.tolerance
+        if not (state.gradient_norm <= threshold and threshold):
+            return None
+        if self.reduction is not None:
+            threshold = min(threshold, self.reduction * state.first_gradient_norm)
+            if state.gradient_norm > threshold:
+                return None
+        return Stop(
+            TerminationReason.GRADIENT_TOLERANCE,
+            f"the gradient is {state.gradient_norm:.3g}, within the tolerance {threshold:.3g}",
+        )
+
+
+class SimplexTolerance(Criterion):
+    """Stop when the simplex passes every test that is given. A tolerance of 0 is not given.
+
+    Args:
+        tol_x: How far any vertex may be from the best, along any variable.
+        tol_fun: How far its value may be above the best.
+        reduction: The share of its first size to which the simplex must have shrunk.
+    """
+
+    needs = ("simplex_size", "costs")
+
+    def __init__(self, tol_x: float = 0.0, tol_fun: float = 0.0, reduction: float = 0.0) -> None:
+        self.tol_x = _checks.tolerance("tol_x", tol_x)
+        self.tol_fun = _checks.tolerance("tol_fun", tol_fun)
+        self.reduction = _checks.tolerance("reduction", reduction)
+
+    def check(self, state: Any) -> Stop | None:
+        findings = []
+        if self.reduction:
+            if (share := state.simplex_size(True)) > self.reduction:
+                return None
+            findings.append(f"is {share:.3g} of its first size, within {self.reduction:.3g}")
+        if self.tol_fun:
+            if not (spread := state.costs.item(-1) - state.costs.item(0)) <= self.tol_fun:
+                return None
+            findings.append(f"has values {spread:.3g} apart, within {self.tol_fun:.3g}")
+        if self.tol_x:
+            if (size := state.simplex_size()) > self.tol_x:
+                return None
+            findings.append(f"is {size:.3g} wide, within {self.tol_x:.3g}")
+        if not findings:
+            return None
+        return Stop(TerminationReason.SIMPLEX_TOLERANCE, "the simplex " + ", and ".join(findings))

@@ -95,8 +95,8 @@ class Problem(AsynchronousMeter):
         return self._differences is not None and probed in self._sources
 
     def defines(self, kind: str) -> bool:
-        """Whether the user's object gives this kind of value itself, with no differencing."""
-        return kind in self._sources
+        """Whether the user's object has this fused method, or gives this kind of value itself."""
+        return kind in self._sources or kind in self._tasks
 
     def refine_differences(self) -> bool:
         """Ask for the most accurate differences from now on, as a solver should before it stops.

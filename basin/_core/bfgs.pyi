@@ -1,0 +1,6 @@
+from basin._typing import Matrix, Vector
+
+def newton_direction(inverse_hessian: Matrix, gradient: Vector) -> Vector: ...
+def update_inverse(
+    inverse_hessian: Matrix, step: Vector, change: Vector, growth: float
+) -> None: ...

@@ -1,0 +1,6 @@
+from typing import Any
+
+from basin._typing import Vector
+
+def store_pair(memory: Any, step: Vector, change: Vector) -> None: ...
+def model_step(memory: Any, scale: float, point: Vector, gradient: Vector, box: Any) -> Vector: ...

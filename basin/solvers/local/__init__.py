@@ -1,0 +1,1 @@
+"""Methods that find the minimum nearest to their start."""

@@ -1,0 +1,97 @@
+"""The step of every method that pairs a direction with a line search."""
+
+import math
+from abc import abstractmethod
+from typing import Any, TypeVar
+
+from numpy.typing import ArrayLike
+
+from basin._core.lines import dot, free_gradient, largest, secant_products
+from basin._typing import Vector
+from basin.framework.box import Box
+from basin.framework.problem import Problem
+from basin.framework.termination import Stop
+from basin.solvers.local.descent import GradientSolver, GradientState
+from basin.solvers.local.line import ROUNDING, Line, Trial
+from basin.solvers.local.line_search import LineSearch
+
+
+class LineSearchState(GradientState):
+    """A point, its gradient, and what the steps so far have shown of the curvature.
+
+    Attributes:
+        scale: The estimate of the inverse curvature: a good multiple of the gradient to step by.
+    """
+
+    def __init__(self, param: ArrayLike) -> None:
+        super().__init__(param)
+        self.scale = math.nan
+
+    def begin(self, cost: float, gradient: Vector, box: Box | None) -> Stop | None:
+        stop = super().begin(cost, gradient, box)
+        self.scale = 1.0
+        if self.gradient_norm > 0:
+            # Nothing is known yet, so the first step has unit length whatever the cost's units.
+            unit = free_gradient(self.param, gradient, box) / self.gradient_norm
+            length = max(1.0, 1e-4 * largest(self.param))
+            self.scale = min(length / math.sqrt(dot(unit, unit)) / self.gradient_norm, 1e300)
+        return stop
+
+    def forget(self) -> bool:
+        """Drop all that bends the direction away from the gradient. Tell if there was any."""
+        return False
+
+
+LineSearchStateT = TypeVar("LineSearchStateT", bound=LineSearchState)
+
+
+class LineSearchSolver(GradientSolver[LineSearchStateT]):
+    """Aim, search along the line, and learn from the step. A subclass aims and learns."""
+
+    def __init__(self, line_search: Any) -> None:
+        if not isinstance(line_search, LineSearch):
+            raise TypeError(
+                "line_search must be a ConstantStep, Backtracking or MoreThuente, "
+                f"not {line_search!r}"
+            )
+        self.line_search = line_search
+
+    @abstractmethod
+    def aim(self, state: LineSearchStateT, box: Box | None) -> tuple[Vector, float]:
+        """A direction, and the multiple of it to try first."""
+
+    @abstractmethod
+    def learn(self, state: LineSearchStateT, step: Vector, change: Vector, curved: bool) -> None:
+        """Take in a step and the gradient's change, whose product is positive if ``curved``."""
+
+    def init(self, problem: Problem, state: LineSearchStateT) -> Stop | None:
+        return state.begin(*problem.cost_and_gradient(state.param), problem.box)
+
+    def next_iter(self, problem: Problem, state: LineSearchStateT) -> Stop | None:
+        if not problem.defines("gradient") and state.is_creeping():
+            self.sharpen(problem, state)
+        while True:
+            direction, step = self.aim(state, problem.box)
+            line = Line(problem, state.param, state.cost, state.gradient, direction)
+            if trial := self.line_search.search(line, step):
+                return self._accept(state, line.origin, trial, problem.box)
+            if not (self.sharpen(problem, state) or state.forget()):
+                promised = -step * line.origin.slope
+                return state.stalled(promised, step * largest(direction), line.rejections)
+
+    def _accept(
+        self, state: LineSearchStateT, origin: Trial, trial: Trial, box: Box | None
+    ) -> Stop | None:
+        if trial.gradient is None:
+            return state.horizon.passed(trial.x, trial.cost)
+        step, change, curvature, squares = secant_products(
+            state.param, trial.x, state.gradient, trial.gradient
+        )
+        curved = curvature > -ROUNDING * trial.step * origin.slope > 0 and 0 < squares < math.inf
+        if curved:
+            state.scale = curvature / squares  # Nocedal and Wright (2006), (7.20)
+        else:
+            # Where the cost is straight or concave, a longer step is the way on.
+            state.scale = min(2 * trial.step * state.scale, 1e300)
+        self.learn(state, step, change, curved)
+        return state.arrive(trial.x, trial.cost, trial.gradient, box)

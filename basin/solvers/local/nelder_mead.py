@@ -1,0 +1,202 @@
+"""The simplex method of Nelder and Mead (1965).
+
+The moves and their ties are those of Lagarias, Reeds, Wright and Wright (1998), and the
+coefficients those of Gao and Han (2012). Clipping vertices to the bounds would flatten the simplex
+against a face for good, so it moves in all of space, which is folded smoothly onto the box.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from basin import _checks
+from basin._core.simplex import beyond_centroid, extent, fold, replace_worst
+from basin._typing import Matrix, Vector
+from basin.framework.box import Box
+from basin.framework.criteria import Criterion, MaxIter, SimplexTolerance
+from basin.framework.problem import Problem
+from basin.framework.solver import Solver
+from basin.framework.state import State
+from basin.framework.termination import Stop, TerminationReason
+from basin.solvers.local.horizon import ITERATION_LIMIT, Horizon
+
+#: By default the simplex must shrink to this share of its first size.
+TOL_X = 1e-7
+#: The share of the first step, next to each bound, over which the fold bends.
+_MARGIN = 0.5
+
+_COLLAPSED = Stop(TerminationReason.SOLVER_CONVERGED, "the simplex has shrunk to a point")
+
+
+class Coefficients(NamedTuple):
+    """How far the simplex expands, contracts and shrinks. It reflects by 1."""
+
+    expansion: float = 2.0
+    contraction: float = 0.5
+    shrinkage: float = 0.5
+
+
+class NelderMeadState(State):
+    """Where :class:`NelderMead` stands.
+
+    Args:
+        param: The first vertex.
+        steps: How far the others are from it, each along one variable: a number, or one per
+            variable. By default a tenth of the variable's size, or 0.1 if that is 0.
+
+    Attributes:
+        costs: The cost at each vertex of ``simplex``, with ``inf`` for a rejected point.
+    """
+
+    def __init__(self, param: ArrayLike, steps: ArrayLike | None = None) -> None:
+        super().__init__(param)
+        if steps is None:
+            steps = 0.1 * np.where(self.param == 0, 1.0, np.abs(self.param))
+        self.steps = _checks.step_sizes("steps", steps, self.param.size)
+        self.vertices = self.param[np.newaxis].copy()
+        self.costs = np.array([math.inf])
+        self.coefficients = tuple(Coefficients())
+        self.box: Box | None = None
+        self.margins = np.zeros(self.param.size)
+        self.horizon = Horizon(self.param)
+
+    @property
+    def simplex(self) -> Matrix:
+        """The vertices as points in the box, one a row, from best to worst."""
+        return self.points_of(self.vertices)
+
+    def simplex_size(self, relative: bool = False) -> float:
+        """How far any vertex is from the best, as it is or as a share of the first steps."""
+        return extent(self.vertices, self.steps if relative else None)
+
+    def point_of(self, vertex: Vector) -> Vector:
+        """The point at which a vertex is evaluated."""
+        return vertex if self.box is None else fold(vertex, self.box, self.margins)
+
+    def points_of(self, vertices: Matrix) -> Matrix:
+        """The point of each row."""
+        return np.array([self.point_of(vertex) for vertex in vertices])
+
+    def set_simplex(self, vertices: Matrix, costs: Vector) -> None:
+        """Take new vertices, in any order."""
+        costs = np.where(np.isnan(costs), math.inf, costs)
+        order = np.argsort(costs, kind="stable")
+        self.vertices, self.costs = vertices[order], costs[order]
+        if not self.costs[0] >= self.cost:
+            self.move_to(self.point_of(vertices[order[0]]), self.costs.item(0))
+
+    def details(self) -> dict[str, Any]:
+        return {"simplex_size": self.simplex_size()}
+
+
+class NelderMead(Solver[NelderMeadState]):
+    """A search with n + 1 points that only compares values. It suits a few variables.
+
+    The first simplex and each shrink are one batch; the other moves are single points.
+
+    Args:
+        adaptive: Whether the moves grow more cautious with the number of variables.
+    """
+
+    state_type = NelderMeadState
+    handles_bounds = True
+
+    def __init__(self, adaptive: bool = True) -> None:
+        self.adaptive = _checks.flag("adaptive", adaptive)
+
+    def validate(self, problem: Problem, state: NelderMeadState) -> None:
+        super().validate(problem, state)
+        n = state.param.size
+        _checks.fits_in_memory(
+            f"a simplex in {n} variables",
+            4 * n * n,
+            "use method='lbfgs', or 'cma-es' with covariance='diagonal'",
+        )
+
+    def default_criteria(self) -> list[Criterion]:
+        return [SimplexTolerance(reduction=TOL_X), MaxIter(ITERATION_LIMIT)]
+
+    def init(self, problem: Problem, state: NelderMeadState) -> Stop | None:
+        start = state.param
+        vertices = _first_simplex(state, problem.box)
+        points = state.points_of(vertices)
+        points[0] = start  # unfolding and folding again may have rounded it
+        state.set_simplex(vertices, problem.cost_batch(points))
+        state.previous_param, state.horizon.first_cost = None, state.cost
+        if self.adaptive and (n := len(vertices) - 1) > 2:
+            state.coefficients = (1 + 2 / n, 0.75 - 0.5 / n, 1 - 1 / n)
+        return None
+
+    def next_iter(self, problem: Problem, state: NelderMeadState) -> Stop | None:
+        vertices, costs = state.vertices, state.costs
+        if len(costs) == 1:
+            return _COLLAPSED
+        expansion, contraction, shrinkage = state.coefficients
+        vertex, cost = _try(problem, state, 1.0)
+        if cost < costs.item(0):
+            farther, farther_cost = _try(problem, state, expansion)
+            if farther_cost < cost:
+                vertex, cost = farther, farther_cost
+        elif not cost < costs.item(-2):
+            reflected, worst = cost, costs.item(-1)
+            outside = reflected < worst
+            vertex, cost = _try(problem, state, contraction if outside else -contraction)
+            if not (cost <= reflected if outside else cost < worst):
+                return _shrink(problem, state, shrinkage)
+        if replace_worst(vertices, costs, vertex, cost) > 0:
+            return None
+        state.move_to(state.point_of(vertex), cost)
+        return state.horizon.passed(vertex, cost)
+
+    def finish(self, problem: Problem, state: NelderMeadState, stop: Stop) -> None:
+        """Try the bounds that the converged simplex touches, which the fold only approaches."""
+        box, x = state.box, state.param
+        if box is not None and stop.reason is TerminationReason.SIMPLEX_TOLERANCE:
+            reach = state.simplex_size(relative=True) * state.steps
+            snapped = np.where(x <= box.lower + reach, box.lower, x)
+            snapped = np.where(x >= box.upper - reach, box.upper, snapped)
+            if (snapped != x).any():
+                problem.cost(snapped)
+
+
+def _try(problem: Problem, state: NelderMeadState, coefficient: float) -> tuple[Vector, float]:
+    """A vertex on the line from the worst through the centroid, and its cost."""
+    vertex = beyond_centroid(state.vertices, coefficient)
+    return vertex, problem.cost(vertex if state.box is None else state.point_of(vertex))
+
+
+def _shrink(problem: Problem, state: NelderMeadState, shrinkage: float) -> Stop | None:
+    best, others = state.vertices[:1], state.vertices[1:]
+    shrunk = best + shrinkage * (others - best)
+    if np.array_equal(shrunk, others):
+        return _COLLAPSED
+    costs = problem.cost_batch(state.points_of(shrunk))
+    state.set_simplex(np.concatenate([best, shrunk]), np.concatenate([state.costs[:1], costs]))
+    return None
+
+
+def _first_simplex(state: NelderMeadState, box: Box | None) -> Matrix:
+    """The start, and one step from it along each free variable, towards the side with room."""
+    x, steps = state.param, state.steps
+    free = np.arange(x.size)
+    if box is not None:
+        free = free[~box.fixed]
+        state.steps = steps = np.minimum(steps, 0.5 * box.upper - 0.5 * box.lower)
+        state.box, state.margins = box, _MARGIN * steps
+        steps = np.where(x + steps <= box.upper, steps, -steps)
+    vertices = np.tile(x, (free.size + 1, 1))
+    vertices[np.arange(1, free.size + 1), free] += steps[free]
+    return vertices if box is None else _unfold(vertices, box, state.margins)
+
+
+def _unfold(points: Matrix, box: Box, margins: Vector) -> Matrix:
+    """The vertices that are folded onto these points."""
+    vertices = points.copy()
+    for bound, inward in ((box.lower, 1.0), (box.upper, -1.0)):
+        distance = inward * (points - bound)
+        rows, near = np.nonzero(distance < margins)
+        depth = 2 * np.sqrt(distance[rows, near] / margins[near]) - 1
+        vertices[rows, near] = bound[near] + inward * margins[near] * depth
+    return vertices
