@@ -1,4 +1,4 @@
-"""Loops over vectors that the local methods' kernels share."""
+"""Loops over vectors that the kernels share."""
 
 cimport numpy as cnp
 
@@ -41,6 +41,18 @@ cdef inline void add_multiple(
     cdef Py_ssize_t i
     for i in range(n):
         target[i] += factor * source[i]
+
+
+cdef inline void rescale(double* target, double factor, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        target[i] *= factor
+
+
+cdef inline void fill(double* target, double value, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        target[i] = value
 
 
 cdef inline double clamp(double value, double lower, double upper) noexcept nogil:

@@ -1,0 +1,3 @@
+from basin._core.covariance import FullCovariance
+
+class CholeskyCovariance(FullCovariance): ...

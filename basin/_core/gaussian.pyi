@@ -1,0 +1,42 @@
+from typing import Any
+
+from basin._core.chacha import ChaCha8
+from basin._core.covariance import Covariance
+from basin._typing import Matrix, Vector
+
+class Gaussian:
+    n: int
+    popsize: int
+    covariance: Covariance
+    mean: Vector
+    sigma: float
+    mean_rate: float
+    generation: int
+    spread: float
+    best: float
+    median: float
+    worst: float
+    coordinate_stuck: bool
+    axis_stuck: bool
+    failed: bool
+    def __init__(
+        self,
+        parameters: Any,
+        covariance: Covariance,
+        mean: Vector | float,
+        sigma: float,
+        scale: Vector | float,
+        least_std: Vector | float = ...,
+        most_std: Vector | float = ...,
+    ) -> None: ...
+    def save(self) -> dict[str, Any]: ...
+    def restore(self, saved: dict[str, Any]) -> None: ...
+    @property
+    def scale(self) -> Vector: ...
+    @property
+    def stds(self) -> Vector: ...
+    def sample(self, random: ChaCha8) -> Matrix: ...
+    def unwhiten(self, z: Matrix) -> Matrix: ...
+    def whiten(self, points: Matrix) -> Matrix: ...
+    def substitute(self, row: int, point: Vector, foreign: bool = True) -> bool: ...
+    def update(self, values: Vector) -> bool: ...

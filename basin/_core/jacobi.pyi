@@ -1,0 +1,3 @@
+from basin._typing import Matrix, Vector
+
+def eigh(matrix: Matrix) -> tuple[Vector, Matrix]: ...

@@ -1,0 +1,3 @@
+from basin._typing import Indices, Vector
+
+def ranking(values: Vector) -> Indices: ...
