@@ -1,6 +1,7 @@
 """Minimise expensive functions on all your cores."""
 
 from basin._version import __version__
+from basin.api.ask_tell import AskTell
 from basin.api.minimize import minimize
 from basin.evaluation.batch import Failure
 from basin.framework.criteria import (
@@ -35,6 +36,9 @@ from basin.framework.state import State
 from basin.framework.termination import Stop, TerminationReason
 from basin.observers.callback import Progress
 from basin.observers.history import History
+from basin.solvers.cma.criteria import CmaEsCostTolerance, CmaEsStall, CmaEsTolerance
+from basin.solvers.cma.solver import BoundedCmaEs, CmaEs
+from basin.solvers.cma.state import CmaEsState
 from basin.solvers.local.bfgs import Bfgs, BfgsState
 from basin.solvers.local.gradient_descent import GradientDescent, GradientDescentState
 from basin.solvers.local.lbfgs import Lbfgs, LbfgsState
@@ -45,10 +49,17 @@ from basin.solvers.local.random_search import RandomSearch, RandomSearchState
 from basin.solvers.local.trust_region import TrustRegion, TrustRegionState
 
 __all__ = [
+    "AskTell",
     "Backtracking",
     "Bfgs",
     "BfgsState",
+    "BoundedCmaEs",
     "BoxConstraints",
+    "CmaEs",
+    "CmaEsCostTolerance",
+    "CmaEsStall",
+    "CmaEsState",
+    "CmaEsTolerance",
     "ConstantStep",
     "CostFunction",
     "CostTolerance",

@@ -1,0 +1,129 @@
+"""The tests that end a run of CMA-ES (Hansen's tutorial, appendix B.3)."""
+
+import sys
+from abc import abstractmethod
+from typing import Any
+
+from basin import _checks
+from basin.framework.criteria import Criterion
+from basin.framework.termination import Stop, TerminationReason
+from basin.solvers.cma.run import Run
+
+#: Generations in a row that are flat from the start, or wholly rejected, before a run gives up.
+_PATIENCE = 20
+_ROUNDING = 4 * sys.float_info.epsilon
+
+
+class RunCriterion(Criterion):
+    """A test of one run. With several populations it is met when all of them meet it."""
+
+    needs = ("search",)
+
+    def check(self, state: Any) -> Stop | None:
+        stop = None
+        for run in state.search.runs:
+            if not (stop := self.check_run(run)):
+                return None
+        return stop
+
+    @abstractmethod
+    def check_run(self, run: Run) -> Stop | None:
+        """A :class:`Stop` if this run should end."""
+
+
+class CmaEsTolerance(RunCriterion):
+    """Stop when every variable's standard deviation is below ``tolerance`` times its first."""
+
+    def __init__(self, tolerance: float = 1e-12) -> None:
+        self.tolerance = _checks.tolerance("tol_x", tolerance)
+
+    def check_run(self, run: Run) -> Stop | None:
+        if (spread := run.distribution.spread) >= self.tolerance:
+            return None
+        return Stop(
+            TerminationReason.CMA_ES_TOLERANCE,
+            f"the steps shrank to {spread:.3g} of their first size, "
+            f"below the tolerance {self.tolerance:.3g}",
+        )
+
+
+class CmaEsCostTolerance(RunCriterion):
+    """Stop when the values of the recent generations lie within ``tolerance``.
+
+    The tolerance shrinks with an objective whose values varied by less than 1 at first. Values
+    that differ only by rounding, or have levelled out at a tiny noise of their own, also count.
+    """
+
+    def __init__(self, tolerance: float = 1e-12) -> None:
+        self.tolerance = _checks.tolerance("tol_fun", tolerance)
+
+    def check_run(self, run: Run) -> Stop | None:
+        trend, tolerance = run.trend, self.tolerance
+        scale, size = trend.scale, abs(trend.level)
+        if not trend.gap <= 1e3 * tolerance * scale + _ROUNDING * size or not (tolerance and scale):
+            return None
+        found = trend.recent_range()
+        threshold = max(tolerance * min(1.0, scale), _ROUNDING * size)
+        noise_floor = 1e3 * tolerance * min(size, scale)
+        if threshold < found <= noise_floor and trend.has_levelled():
+            threshold = noise_floor
+        if not found <= threshold < float("inf"):
+            return None
+        return Stop(
+            TerminationReason.COST_TOLERANCE,
+            f"the values of the last {trend.window} generations lie within {found:.3g}, "
+            f"inside the tolerance {threshold:.3g}",
+        )
+
+
+class CmaEsStall(RunCriterion):
+    """Stop when CMA-ES can get no further.
+
+    That is when the steps have grown 1e20-fold, the covariance matrix has a condition above
+    1e14, a step no longer changes the mean, the values are flat or all rejected, or a long
+    stretch of generations has brought no progress.
+    """
+
+    def check_run(self, run: Run) -> Stop | None:
+        distribution, trend = run.distribution, run.trend
+        spread, condition = distribution.spread, distribution.covariance.condition
+        if spread > 1e20 or (condition > 1e14 and spread > 1e10):
+            return Stop(
+                TerminationReason.UNBOUNDED,
+                f"the steps grew to {spread:.3g} times their first size: "
+                "the objective seems to have no minimum, or sigma was far too small",
+            )
+        if distribution.coordinate_stuck or distribution.axis_stuck:
+            return _no_effect(run)
+        if condition > 1e14:
+            return Stop(
+                TerminationReason.ILL_CONDITIONED,
+                f"the covariance matrix has a condition of {condition:.3g}, above the limit 1e14",
+            )
+        if run.rejected_for >= _PATIENCE:
+            return Stop(
+                TerminationReason.NO_FINITE_VALUE,
+                f"every point of the last {run.rejected_for} generations was rejected",
+            )
+        if trend.flat_for and trend.flat_for >= (trend.window + 1 if trend.scale else _PATIENCE):
+            return Stop(
+                TerminationReason.FLAT_VALUES,
+                f"all values were equal in each of the last {trend.flat_for} generations",
+            )
+        if trend.stagnant:
+            return Stop(
+                TerminationReason.NO_IMPROVEMENT,
+                f"the values have not improved for at least {trend.window + 110} generations",
+            )
+        return None
+
+
+def _no_effect(run: Run) -> Stop:
+    coordinate = run.distribution.coordinate_stuck
+    step = "a fifth of a step in one variable" if coordinate else "a tenth of a step along one axis"
+    message = f"{step} is lost in the rounding of the mean"
+    if run.distribution.spread > 0.01:
+        # Nothing has converged: the search is as wide as it began.
+        return Stop(TerminationReason.SOLVER_FAILED, f"{message}: choose a larger sigma")
+    reason = TerminationReason.NO_EFFECT_COORD if coordinate else TerminationReason.NO_EFFECT_AXIS
+    return Stop(reason, message)

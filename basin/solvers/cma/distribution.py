@@ -1,0 +1,68 @@
+"""The compiled search distribution, as a record that can be stored and copied."""
+
+import copy
+from typing import Any
+
+import numpy as np
+
+from basin._core.covariance import Covariance
+from basin._core.covariance_cholesky import CholeskyCovariance
+from basin._core.covariance_jacobi import JacobiCovariance
+from basin._core.gaussian import Gaussian
+from basin._typing import Vector
+from basin.framework.record import Record
+from basin.solvers.cma.parameters import parameters
+
+
+class Distribution(Gaussian, Record):
+    """A :class:`Gaussian` with the default parameters.
+
+    ``form`` is ``"diagonal"``, or the decomposition of a full covariance matrix.
+    """
+
+    def __init__(
+        self,
+        form: str,
+        popsize: int,
+        active: bool,
+        mean: Vector,
+        sigma: float = 1.0,
+        scale: Vector | float = 1.0,
+        least_std: Vector | float = 0.0,
+        most_std: Vector | float = np.inf,
+    ) -> None:
+        self.form, self.active = form, active
+        self.parameters = parameters(mean.size, popsize, active, form == "diagonal")
+        covariance = _covariance_class(form)(mean.size)
+        super().__init__(self.parameters, covariance, mean, sigma, scale, least_std, most_std)
+
+    def __getstate__(self) -> dict[str, Any]:
+        kind = {"form": self.form, "popsize": self.popsize, "active": self.active}
+        return kind | copy.deepcopy(self.save())
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        Distribution.__init__(self, saved["form"], saved["popsize"], saved["active"], saved["mean"])
+        self.restore(saved)
+
+
+class OneThreadDistribution(Distribution):
+    """Keeps LAPACK on one thread: more would change the bits, and spin during evaluations."""
+
+    def update(self, values: Vector) -> bool:
+        if (self.generation + 1) % self.parameters.refresh_every or self.n < 16:
+            return super().update(values)
+        from basin.evaluation.blas import BLAS_LIMIT
+
+        BLAS_LIMIT.hold(self, 1)
+        try:
+            return super().update(values)
+        finally:
+            BLAS_LIMIT.release(self)
+
+
+def _covariance_class(form: str) -> type[Covariance]:
+    if form == "lapack":
+        from basin._core.covariance_lapack import LapackCovariance
+
+        return LapackCovariance
+    return {"cholesky": CholeskyCovariance, "jacobi": JacobiCovariance}.get(form, Covariance)

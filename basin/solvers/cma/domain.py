@@ -1,0 +1,155 @@
+"""The map between the user's variables and the unbounded, continuous ones that are searched."""
+
+import numpy as np
+
+from basin import _checks
+from basin._core.folding import fold, unfold
+from basin._typing import Indices, Mask, Matrix, Vector
+from basin.framework.box import Box
+from basin.framework.random import RandomStream
+from basin.framework.record import Record
+
+#: How far inside a bound the smooth transformation begins, in first standard deviations.
+MARGIN = 0.2
+
+
+class Domain(Record):
+    """Leaves out fixed variables, folds the others into their bounds, and rounds integers.
+
+    The search never sees the folding or the rounding: to it they are part of the objective.
+
+    Attributes:
+        n: The number of variables that are searched.
+        start: The starting point, in the search's coordinates.
+        scale: The first standard deviations there, as multiples of σ.
+    """
+
+    def __init__(
+        self,
+        x0: Vector,
+        sigma: float,
+        scale: Vector,
+        box: Box | None,
+        integer: Mask | None,
+        boundary: str,
+    ) -> None:
+        self.x0 = x0
+        self.free: Indices | None = None
+        self.limits: Matrix | None = None
+        self.clips = box is not None and boundary == "clip"
+        self.integer = integer
+        if box is not None:
+            lower, upper = _whole_bounds(box, integer)
+            self.x0 = np.clip(x0, lower, upper)
+            free = np.flatnonzero(lower < upper)
+            self.free = free if free.size < x0.size else None
+            self.integer = None if integer is None else integer[free]
+            self.lower, self.upper, scale = lower[free], upper[free], scale[free]
+            margin = np.minimum(MARGIN * sigma * scale, 0.05 * self.upper - 0.05 * self.lower)
+            self.limits = np.array([self.lower, self.upper, margin * (boundary == "transform")])
+            if self.integer is not None:
+                # The first and the last whole number get as wide an interval as the others.
+                self.limits[:2, self.integer] += [[-0.5], [0.5]]
+                self.limits[2, self.integer] = 0
+        self.n, self.scale = scale.size, scale
+        self.start = self.inward(self.x0)
+
+    def outward(self, internal: Matrix) -> Matrix:
+        """The user's points for rows of the search's coordinates."""
+        points = internal if self.limits is None else fold(internal, self.limits)
+        return points if self.integer is None and self.free is None else self._complete(points)
+
+    def nearest(self, x: Vector) -> Vector:
+        """The point nearest to the user's ``x`` at which the objective may be called."""
+        return self._complete((x if self.free is None else x[self.free])[np.newaxis])[0]
+
+    def require_allowed(self, name: str, x: Vector) -> None:
+        """Refuse a point at which the objective may not be called."""
+        requirement = "within its bounds, and a whole number where integrality says so"
+        _checks.every(name, x, x == self.nearest(x), requirement)
+
+    def _complete(self, points: Matrix) -> Matrix:
+        """Round the integers, keep to the bounds, and put the fixed variables back."""
+        if self.integer is not None:
+            points = np.where(self.integer, np.rint(points) + 0.0, points)
+        if self.limits is not None:
+            points = np.clip(points, self.lower, self.upper)
+        if self.free is not None:
+            points, searched = np.tile(self.x0, (len(points), 1)), points
+            points[:, self.free] = searched
+        return points
+
+    def point(self, internal: Vector) -> Vector:
+        """The user's point for one of the search's."""
+        if self.limits is None and self.integer is None:
+            return internal
+        return self.outward(internal[np.newaxis])[0]
+
+    def inward(self, x: Vector, near: Vector | None = None) -> Vector:
+        """The search's coordinates of the user's ``x``: of several, those closest to ``near``."""
+        x = x if self.free is None else x[self.free]
+        if self.limits is None:
+            return x.copy()
+        return unfold(x, self.limits, x if near is None else near)
+
+    def widen(self, values: Vector) -> Vector:
+        """One number for each searched variable, with 0 put in for each fixed one."""
+        if self.free is None:
+            return values
+        widened = np.zeros(self.x0.size)
+        widened[self.free] = values
+        return widened
+
+    def confine(self, internal: Matrix) -> Matrix:
+        """With ``boundary="clip"``, the rows moved onto the box."""
+        return np.clip(internal, self.lower, self.upper) if self.clips else internal
+
+    def settle(self, mean: Vector) -> Vector:
+        """The mean with its integers within their bounds, where a neighbour is within reach."""
+        assert self.integer is not None
+        return np.where(self.integer, np.clip(mean, self.lower, self.upper), mean)
+
+    def std_limits(self, popsize: int) -> tuple[Vector | float, Vector | float]:
+        """The least and the most standard deviation of each variable.
+
+        An integer keeps enough spread to try its neighbours, so that it cannot stall on a plateau
+        (Marty et al. 2024). Above a third of the box, a spread would only sample the folds.
+        """
+        floor = min(0.2, 0.3 * popsize / self.n)
+        least = 0.0 if self.integer is None else np.where(self.integer, floor, 0.0)
+        if self.limits is None:
+            return least, np.inf
+        lower, upper, margin = self.limits / 3
+        return least, upper - lower + 2 * margin
+
+    def another_start(self, random: RandomStream, sigma: float, first_sigma: float) -> Vector:
+        """Where a further run with this ``sigma`` starts.
+
+        Between two bounds it is anywhere within five first steps of the start. Otherwise it is
+        drawn so that the run's first points are distributed like those of the first run.
+        """
+        shortfall = first_sigma * np.sqrt(max(0.0, 1 - (sigma / first_sigma) ** 2))
+        mean = self.start + shortfall * self.scale * random.normal(self.n)
+        if self.limits is None:
+            return mean
+        reach = 5 * first_sigma * self.scale
+        low = np.maximum(self.lower, self.start - reach)
+        high = np.minimum(self.upper, self.start + reach)
+        bounded = np.isfinite(self.lower) & np.isfinite(self.upper)
+        share = random.uniform(self.n)
+        return np.where(bounded, (1 - share) * low + share * high, self.confine(mean))
+
+
+def _whole_bounds(box: Box, integer: Mask | None) -> tuple[Vector, Vector]:
+    """The bounds, with those of integers moved inward to whole numbers."""
+    if integer is None:
+        return box.lower, box.upper
+    lower = np.where(integer, np.ceil(box.lower) + 0.0, box.lower)
+    upper = np.where(integer, np.floor(box.upper) + 0.0, box.upper)
+    if (lower > upper).any():
+        i = int(np.argmax(lower > upper))
+        raise ValueError(
+            f"integrality[{i}] asks for a whole number, but bounds[{i}] is "
+            f"({box.lower[i]}, {box.upper[i]}), which holds none: widen them"
+        )
+    return lower, upper

@@ -1,0 +1,88 @@
+"""Two ways to keep noise in the objective from ending a run early."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from basin._core.ranking import ranking
+from basin._typing import Indices, Matrix, Vector
+from basin.framework.record import Record
+from basin.solvers.cma.distribution import Distribution
+
+UP, DOWN, SIG, RATE = 1.5, 1.1, 1.0, 0.0
+
+
+class Expansion(Record):
+    """Widens the search whenever a generation's values are too close to be told apart."""
+
+    def __init__(self, first_sigma: float) -> None:
+        self.most_sigma = 5 * first_sigma
+        self.rest = 0
+
+    def adjust(self, distribution: Distribution) -> None:
+        """Look at the generation that ``distribution`` has just adapted to."""
+        best, sigma = distribution.best, distribution.sigma
+        if self.rest:
+            self.rest -= 1
+        elif abs(distribution.median - best) < 1e-3 * max(1.0, abs(best)):
+            distribution.sigma = max(sigma, min(1.6 * sigma, self.most_sigma))
+            self.rest = 5
+
+
+class Reevaluation(Record):
+    """The assessor of UH-CMA-ES (Hansen, Niederberger, Guzzella and Koumoutsakos 2009).
+
+    Every point's value is an average over ``repeats`` evaluations, and a few points are averaged
+    a second time. While the two averages rank differently, ``repeats`` and σ grow.
+    """
+
+    MOST_REPEATS = 1000
+
+    def __init__(self, popsize: int) -> None:
+        self.popsize = popsize
+        self.rows = np.r_[:popsize, : max(2, popsize // 10)]
+        self.repeats = 1.0
+        self.rounds = 0
+        self.sums = np.zeros(self.rows.size)
+
+    def begin(self, run: Any, points: Matrix) -> None:
+        self.rounds = 0
+        self.sums = np.zeros(self.rows.size)
+
+    def wanted(self) -> Indices:
+        return self.rows if self.rounds < round(self.repeats) else self.rows[:0]
+
+    def record(self, rows: Indices, values: Vector) -> None:
+        self.rounds += 1
+        with np.errstate(over="ignore", invalid="ignore"):
+            self.sums = self.sums + values
+
+    def conclude(self, run: Any) -> Vector:
+        first, again = np.split(self.sums / self.rounds, [self.popsize])
+        second = np.concatenate([again, first[again.size :]])
+        distribution = run.distribution
+        if _excess_rank_change(first, second, again.size) > 0:
+            if self.repeats < self.MOST_REPEATS:
+                distribution.sigma *= 1 + SIG * 2 / (distribution.n + 10)
+            self.repeats = min(UP * self.repeats, self.MOST_REPEATS)
+        else:
+            self.repeats = max(self.repeats / DOWN, 1.0)
+        distribution.mean_rate = self.repeats**-RATE
+        with np.errstate(invalid="ignore"):
+            return 0.5 * first + 0.5 * second
+
+
+def _excess_rank_change(first: Vector, second: Vector, count: int) -> float:
+    """By how much the first ``count`` points moved in rank, beyond a tenth of chance's moves."""
+    pairs = np.column_stack([first, second])
+    ranks = np.argsort(ranking(pairs.ravel())).reshape(-1, 2)
+    places = np.arange(pairs.size - 1)
+
+    def allowed(rank: int) -> float:
+        return float(np.sort(np.abs(places - rank))[math.floor(0.1 * places.size)])
+
+    return sum(
+        2 * (abs(new - old) - 1) - allowed(new - (new > old)) - allowed(old - (old > new))
+        for old, new in ranks[:count].tolist()
+    )

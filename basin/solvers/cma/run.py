@@ -1,0 +1,206 @@
+"""One run of CMA-ES, from its start to its stop, as a machine that asks and is told."""
+
+import math
+from typing import Protocol
+
+import numpy as np
+
+from basin._core.ranking import ranking
+from basin._typing import Indices, Matrix, Vector
+from basin.framework.random import RandomStream
+from basin.framework.record import Record
+from basin.solvers.cma.candidates import Candidates, join
+from basin.solvers.cma.distribution import Distribution
+from basin.solvers.cma.domain import Domain
+from basin.solvers.cma.lagrangian import Lagrangian
+from basin.solvers.cma.noise import Expansion
+from basin.solvers.cma.screen import Screen
+from basin.solvers.cma.trend import Trend
+
+
+class Assessor(Protocol):
+    """Decides which points of a generation are evaluated, and how often. It is a record."""
+
+    def begin(self, run: "Run", points: Matrix) -> None:
+        """Take up a new generation, in the search's coordinates."""
+
+    def wanted(self) -> Indices:
+        """The rows to evaluate next, as one batch: none once the generation can be ranked."""
+
+    def record(self, rows: Indices, values: Vector) -> None:
+        """Take note of their values."""
+
+    def conclude(self, run: "Run") -> Vector:
+        """A value for every point, to rank them by."""
+
+
+class Run(Record):
+    """A distribution with the parts that its options ask for. A part that is not in use is None.
+
+    Attributes:
+        number: Its place among the runs of a search, and its random stream.
+        asked: The candidates that it is waiting for.
+        batches: How many times it has been told.
+        last: The generation that it adapted to last.
+        injected: Points that are to be in the next generation.
+        guests: Evaluated points that compete for a place in the next generation.
+        rejected_for: For how many generations in a row every point has been rejected.
+    """
+
+    def __init__(self, number: int, distribution: Distribution, random: RandomStream) -> None:
+        self.number = number
+        self.distribution = distribution
+        self.random = random
+        self.trend = Trend(distribution.n, distribution.popsize)
+        self.assessor: Assessor | None = None
+        self.lagrangian: Lagrangian | None = None
+        self.expansion: Expansion | None = None
+        self.generation: Candidates | None = None
+        self.asked: Candidates | None = None
+        self.rows: Indices | None = None
+        self.last: Candidates | None = None
+        self.injected: list[Vector] = []
+        self.guests: list[Candidates] = []
+        self.distant: list[int] = []
+        self.batches = self.evaluations = self.rejected_for = 0
+
+    def ask(self, domain: Domain, screen: Screen | None) -> Candidates:
+        """What to evaluate next: the same candidates until the run is told about them."""
+        if self.asked is None:
+            drawn = self.distribution.sample(self.random)
+            if self.injected or screen or domain.clips:
+                self.asked = self._altered(drawn, domain, screen)
+            else:
+                self.asked = Candidates(drawn, domain.outward(drawn))
+            if self.assessor is not None:
+                self.generation = self.asked
+                self.assessor.begin(self, self.generation.internal)
+                self.rows = self.assessor.wanted()
+                self.asked = self.generation.take(self.rows)
+        return self.asked
+
+    def tell(self, told: Candidates) -> bool:
+        """Take the asked candidates back, evaluated. Say whether that ended a generation."""
+        self.batches += 1
+        self.evaluations += len(told.costs)
+        generation = told if self.assessor is None else self._assess(told)
+        if generation is None:
+            return False
+        if self.guests:
+            generation = self._admit_guests(generation)
+        self._adapt(generation)
+        self.asked = self.generation = None
+        self.last = generation
+        return True
+
+    def draw_one(self, domain: Domain, screen: Screen | None) -> Candidates:
+        """A further sample, which has no place in the generation until it is given one."""
+        drawn = domain.confine(self._redraw())
+        if screen is None:
+            return Candidates(drawn, domain.outward(drawn))
+        return screen.vet(drawn, domain, self._redraw)
+
+    def seat(self, row: int, internal: Vector, foreign: bool = True) -> None:
+        """Let a point take the place of one sample of the generation."""
+        if self.distribution.substitute(row, internal, foreign) and foreign:
+            self.distant.append(row)
+
+    def _adapt(self, generation: Candidates) -> None:
+        distribution, trend = self.distribution, self.trend
+        offsets = self._offsets(generation)
+        values = generation.costs if offsets is None else _sum(generation.costs, offsets)
+        if not distribution.update(values):
+            self._look_around()
+            return
+        self.rejected_for = 0
+
+        best, median, worst = distribution.best, distribution.median, distribution.worst
+        if self.lagrangian is None:
+            trend.add(best, median, worst, distribution.spread, best)
+        else:
+            self.lagrangian.update(generation, values, distribution.parameters.weights)
+            # The Lagrangian keeps changing, and the cost may have to rise to reach a constraint.
+            costs = np.sort(generation.costs[values < math.inf]).tolist()
+            spread = distribution.spread
+            trend.add(costs[0], costs[len(costs) // 2], costs[-1], spread, spread)
+        if self.expansion is not None:
+            self.expansion.adjust(distribution)
+        if trend.flat_for and not trend.scale:
+            distribution.sigma *= 1.3  # nothing but a plateau so far: look for its edge
+        if self.distant:
+            # A shortened step does not reach a distant point, so it stays while it is the best.
+            if (winner := int(ranking(values)[0])) in self.distant:
+                self.guests.append(generation.take([winner]))
+            self.distant = []
+
+    def _look_around(self) -> None:
+        """After a wholly rejected generation, try ever shorter and ever longer steps in turn."""
+        self.rejected_for += 1
+        self.distant = []
+        turn = (self.rejected_for - 1) % 20 + 1
+        if turn == 1 and self.rejected_for > 1:
+            self.distribution.sigma /= 3**10
+        self.distribution.sigma *= 1 / 3**turn if turn % 2 else 3**turn
+
+    def _offsets(self, candidates: Candidates) -> Vector | None:
+        """What is added to the costs for ranking."""
+        if self.lagrangian is None:
+            return candidates.penalties
+        terms = self.lagrangian.terms(candidates)
+        return terms if candidates.penalties is None else _sum(terms, candidates.penalties)
+
+    def _altered(self, drawn: Matrix, domain: Domain, screen: Screen | None) -> Candidates:
+        """The generation once points have been injected, clipped, redrawn and repaired."""
+        internal = drawn.copy()
+        count = min(len(self.injected), len(drawn) // 2)
+        for row in range(count):
+            internal[row] = self.injected[row]
+        internal = domain.confine(internal)
+        if screen is None:
+            generation = Candidates(internal, domain.outward(internal))
+        else:
+            generation = screen.vet(internal, domain, self._redraw)
+        del self.injected[:count]
+        for row in np.flatnonzero((generation.internal != drawn).any(axis=1)).tolist():
+            self.distribution.substitute(row, generation.internal[row])
+        return generation
+
+    def _redraw(self) -> Matrix:
+        return self.distribution.unwhiten(self.random.normal((1, self.distribution.n)))
+
+    def _assess(self, told: Candidates) -> Candidates | None:
+        """Pass a batch to the assessor, and return the generation if it needs no more."""
+        assessor, generation, rows = self.assessor, self.generation, self.rows
+        assert assessor is not None and generation is not None and rows is not None
+        offsets = self._offsets(told)
+        assessor.record(rows, told.costs if offsets is None else _sum(told.costs, offsets))
+        if told.constraints is not None:
+            generation.constraints = generation.constraints or [None] * len(generation)
+            for row, values in zip(rows.tolist(), told.constraints, strict=True):
+                generation.constraints[row] = values
+        self.rows = assessor.wanted()
+        if self.rows.size:
+            self.asked = generation.take(self.rows)
+            return None
+        generation.costs = assessor.conclude(self)
+        if (offsets := self._offsets(generation)) is not None:
+            generation.costs = _sum(generation.costs, -offsets)
+        return generation
+
+    def _admit_guests(self, generation: Candidates) -> Candidates:
+        """The generation with guests in the place of the worst samples that they beat."""
+        everyone, size = join([generation, *self.guests]), len(generation)
+        offsets = self._offsets(everyone)
+        order = ranking(everyone.costs if offsets is None else _sum(everyone.costs, offsets))
+        rows = np.arange(size)
+        winners, losers = order[:size], order[size:]
+        for row, guest in zip(losers[losers < size], winners[winners >= size], strict=True):
+            rows[row] = guest
+            self.seat(row, everyone.internal[guest])
+        self.guests = []
+        return everyone.take(rows)
+
+
+def _sum(one: Vector, other: Vector) -> Vector:
+    with np.errstate(over="ignore", invalid="ignore"):
+        return one + other
