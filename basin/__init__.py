@@ -1,7 +1,10 @@
 """Minimise expensive functions on all your cores."""
 
+from types import ModuleType as _ModuleType
+
 from basin._version import __version__
 from basin.api.ask_tell import AskTell
+from basin.api.include import get_include
 from basin.api.minimize import minimize
 from basin.evaluation.batch import Failure
 from basin.framework.criteria import (
@@ -103,5 +106,15 @@ __all__ = [
     "TrustRegion",
     "TrustRegionState",
     "__version__",
+    "get_include",
     "minimize",
 ]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    # These load on first use, so that a worker does not pay for them.
+    if name in ("compat", "plot", "testfunctions"):
+        from importlib import import_module
+
+        return import_module(f"basin.{name}")
+    raise AttributeError(f"module 'basin' has no attribute {name!r}")
