@@ -93,7 +93,7 @@ class ProgressView(Observer):
             elapsed=elapsed,
             time_left=max(0.0, end - elapsed) if running and end < math.inf else None,
             failed=len(state.ledger.failures),
-            busy=getattr(evaluator, "busy", 0) if running else None,
+            busy=evaluator.busy if running else None,
             workers=evaluator.workers,
         )
 
