@@ -7,6 +7,7 @@ from typing import Any
 
 from basin import _checks
 from basin._typing import Vector
+from basin.evaluation.compiled import is_compiled
 from basin.framework.box import Box
 from basin.framework.constraints import Constraints
 
@@ -22,6 +23,8 @@ class _WithArgs:
 
 def with_args(name: str, function: Any, args: Any) -> Callable[[Vector], Any]:
     """``function`` of ``x`` alone. As in SciPy, ``args`` that is no tuple is one argument."""
+    if is_compiled(function):
+        raise TypeError(f"{name} cannot be compiled code: only the objective of minimize can")
     function = _checks.function(name, function)
     args = args if isinstance(args, tuple) else (args,)
     return _WithArgs(function, args) if args else function
@@ -43,7 +46,13 @@ def objective_problem(
     problem = SimpleNamespace(constraints=constraints)
     if box is not None:
         problem.lower, problem.upper = box.lower, box.upper
-    fun = with_args("fun", fun, args)
+    if not is_compiled(fun):
+        fun = with_args("fun", fun, args)
+    elif jac is True or vectorized or not (isinstance(args, tuple) and not args):
+        raise ValueError(
+            "a compiled objective takes one point and returns one number, so it cannot have args, "
+            "vectorized=True or jac=True: pass data as the user_data of a scipy.LowLevelCallable"
+        )
     if jac is True:
         if vectorized:
             raise ValueError("jac=True cannot be vectorized: pass the gradient as its own function")

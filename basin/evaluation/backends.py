@@ -10,13 +10,17 @@ from joblib.parallel import (
     LokyBackend,
     MultiprocessingBackend,
     ParallelBackendBase,
+    SequentialBackend,
     ThreadingBackend,
     get_active_backend,
 )
 
-from basin import _checks
+from basin import _checks, _extras
+from basin._core.native import NativeFunction
 from basin.evaluation.batch import Task
+from basin.evaluation.cluster import DaskPool
 from basin.evaluation.evaluator import Evaluator
+from basin.evaluation.foreign import BackendPool
 from basin.evaluation.processes import ProcessPool
 from basin.evaluation.serial import SerialEvaluator
 from basin.evaluation.threads import ThreadPool
@@ -34,21 +38,36 @@ def evaluator_on(
     if wanted is None and timeout is not None and backend.nesting_level:
         # Inside its own workers joblib defaults to threads, which nobody has asked for.
         backend = LokyBackend()
+    compiled = any(isinstance(task.function, NativeFunction) for task in tasks.values())
+    if compiled and wanted is None and type(backend) is LokyBackend:
+        backend = ThreadingBackend()
     if n_jobs is None:
         n_jobs = backend.default_n_jobs if configured_jobs is None else configured_jobs
     kind = type(backend)
     workers = n_jobs if n_jobs > 0 else max(cpu_count() + 1 + n_jobs, 1)
 
-    if timeout is not None and kind not in _PROCESSES:
+    local = kind in (*_PROCESSES, ThreadingBackend)
+    if timeout is None and (kind is SequentialBackend or (local and workers == 1)):
+        return SerialEvaluator(reject)
+    if compiled and (timeout is not None or kind is not ThreadingBackend):
+        raise ValueError(
+            "a compiled objective is an address in this process, so it needs backend='threads' "
+            "and no eval_timeout: for other workers, call it from a Python function that loads it"
+        )
+    if kind in _PROCESSES:
+        return ProcessPool(tasks, workers, reject, timeout, backend.inner_max_num_threads)
+    if timeout is not None:
         raise ValueError(
             f"eval_timeout cannot be enforced on joblib's {kind.__name__}, where a call cannot be "
             "ended: use backend='processes', or leave it out"
         )
-    if kind in _PROCESSES and (workers > 1 or timeout is not None):
-        return ProcessPool(tasks, workers, reject, timeout, backend.inner_max_num_threads)
-    if kind is ThreadingBackend and workers > 1:
+    if kind is ThreadingBackend:
         return ThreadPool(tasks, workers, reject)
-    return SerialEvaluator(reject)
+    if kind is BACKENDS.get("dask"):
+        return DaskPool(tasks, backend, n_jobs, reject)
+    if backend.effective_n_jobs(n_jobs) == 1:
+        return SerialEvaluator(reject)
+    return BackendPool(tasks, backend, n_jobs, reject)
 
 
 def _backend_named(name: Any, active: Any) -> Any:
@@ -59,7 +78,9 @@ def _backend_named(name: Any, active: Any) -> Any:
         names = dict.fromkeys([*_ALIASES, *BACKENDS, *EXTERNAL_BACKENDS])
         name = _checks.choice("backend", name, names)
         name = _ALIASES.get(name, name)
+    if name == "dask":
+        _extras.require("distributed", extra="dask", purpose='backend="dask"')
     if name not in BACKENDS:
         EXTERNAL_BACKENDS[name]()
     factory = BACKENDS[name]
-    return active if type(active) is factory else factory(nesting_level=0)
+    return active if type(active) is factory else factory()

@@ -3,7 +3,7 @@
 import pickle
 import traceback
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 
@@ -26,23 +26,32 @@ def pack_tasks(tasks: Mapping[str, Task]) -> bytes:
         ) from error
 
 
+class _PackedError(NamedTuple):
+    pickled: bytes
+    summary: str
+    trace: str
+
+
 def for_the_way_back(outcome: Outcome) -> Outcome:
-    """The outcome in a form that any pickler can carry. It unpickles as the original."""
-    if outcome.kind != "exception":
+    """The outcome in a form that any pickler can carry."""
+    error = outcome.content
+    if not isinstance(error, BaseException):
         return outcome
-    return Outcome("exception", _PackedError(outcome.content))
+    summary, trace = f"{type(error).__name__}: {error}", "".join(traceback.format_exception(error))
+    return Outcome(outcome.kind, _PackedError(_pickled(error), summary, trace.rstrip()))
 
 
-class _PackedError:
-    def __init__(self, error: BaseException) -> None:
-        self._parts = (
-            _pickled(error),
-            f"{type(error).__name__}: {error}",
-            "".join(traceback.format_exception(error)),
-        )
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _unpack_error, self._parts
+def opened(outcome: Outcome) -> Outcome:
+    """The outcome that was sent back. An exception has the worker's traceback as its cause."""
+    packed = outcome.content
+    if not isinstance(packed, _PackedError):
+        return outcome
+    try:
+        error = pickle.loads(packed.pickled)
+    except Exception:
+        error = RuntimeError(packed.summary)
+    BaseException.__setattr__(error, "__cause__", RemoteError(f"in a worker:\n{packed.trace}"))
+    return Outcome(outcome.kind, error)
 
 
 class _WithoutInit:
@@ -79,13 +88,4 @@ def _rebuild_error(kind: type[BaseException], args: Any, state: dict[str, Any]) 
     error = kind.__new__(kind)
     BaseException.__init__(error, *args)
     vars(error).update(state)
-    return error
-
-
-def _unpack_error(data: bytes, summary: str, trace: str) -> BaseException:
-    try:
-        error = pickle.loads(data)
-    except Exception:
-        error = RuntimeError(summary)
-    BaseException.__setattr__(error, "__cause__", RemoteError(f"in a worker:\n{trace.rstrip()}"))
     return error

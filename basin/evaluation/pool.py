@@ -155,6 +155,13 @@ class Pool(Evaluator):
         if self.listener is not None:
             self._tell_listener(job, failures)
 
+    def _cannot_load(self, error: BaseException) -> None:
+        """End the run, even if it rejects points: no worker will be able to evaluate any."""
+        error.add_note(
+            "basin was loading the function in a worker, which must be able to import it"
+        )
+        self._error = error
+
     def _tell_listener(self, job: Job, failures: dict[int, Failure]) -> None:
         assert self.listener is not None
         try:

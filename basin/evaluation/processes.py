@@ -9,7 +9,7 @@ from typing import Any
 from basin.evaluation.batch import Batch, Task
 from basin.evaluation.blas import worker_environment
 from basin.evaluation.board import Board
-from basin.evaluation.parcels import pack_tasks
+from basin.evaluation.parcels import opened, pack_tasks
 from basin.evaluation.pool import ABANDONED, GRACE, Job, Outcome, Pool
 from basin.evaluation.worker import Worker, hire, keep_warm
 
@@ -121,17 +121,16 @@ class ProcessPool(Pool):
         if kind == "row":
             assert self._board is not None
             self._board.close_row(content[0])
-            self._settle_row(*content)
+            self._settle_row(content[0], opened(content[1]))
             return True
         if kind == "stale":
             return False
         job, worker.job = worker.job, None
         worker.phase, worker.warm = "idle", False
         if kind == "done" and job:
-            self._settle(job, content[0])
+            self._settle(job, opened(content[0]))
         elif kind == "unusable":
-            self._error = content[0].content
-            self._error.add_note("basin was loading the function in a worker process")
+            self._cannot_load(opened(content[0]).content)
         return True
 
     def _take_costs(self) -> None:

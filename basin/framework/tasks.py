@@ -10,6 +10,7 @@ import numpy as np
 
 from basin._typing import Matrix, Vector
 from basin.evaluation.batch import Batch, Task
+from basin.evaluation.compiled import is_compiled, native_function
 from basin.evaluation.values import (
     ReturnValueError,
     as_cost,
@@ -115,6 +116,8 @@ def tasks_of(definition: Any, constraints: Constraints | None) -> dict[str, Task
         for name, read in _READERS.items()
         if (function := getattr(definition, name, None)) is not None
     }
+    if "cost" in tasks and is_compiled(compiled := tasks["cost"].function):
+        tasks["cost"] = Task("cost", native_function(compiled), _cost, scalar=True)
     for name, read in _BATCH_READERS.items():
         if (function := getattr(definition, f"{name}_batch", None)) is not None:
             tasks[f"{name}_batch"] = Task(
