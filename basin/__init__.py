@@ -5,6 +5,7 @@ from types import ModuleType as _ModuleType
 from basin._version import __version__
 from basin.api.ask_tell import AskTell
 from basin.api.include import get_include
+from basin.api.load_run import Evaluation, StoredRun, load_run
 from basin.api.minimize import minimize
 from basin.evaluation.batch import Failure
 from basin.framework.criteria import (
@@ -68,6 +69,7 @@ __all__ = [
     "CostTolerance",
     "Criterion",
     "EvalCounts",
+    "Evaluation",
     "Executor",
     "Failure",
     "FiniteDiff",
@@ -101,12 +103,14 @@ __all__ = [
     "Solver",
     "State",
     "Stop",
+    "StoredRun",
     "TargetCost",
     "TerminationReason",
     "TrustRegion",
     "TrustRegionState",
     "__version__",
     "get_include",
+    "load_run",
     "minimize",
 ]
 

@@ -11,7 +11,7 @@ from basin.api.arguments import box_from_pairs, refuse_unknown_options
 from basin.api.methods.method import Request
 from basin.api.methods.table import find_method, method_name, methods_that_honour
 from basin.api.objective import objective_problem
-from basin.api.run import RunOptions, run
+from basin.api.run import RunOptions, run, seed_of_run
 from basin.framework.constraints import constraints_of
 from basin.framework.result import Result
 from basin.observers.callback import Progress
@@ -119,7 +119,7 @@ def minimize(
         hess=hess,
         sigma=sigma,
         integrality=integrality,
-        seed=None if seed is None else _checks.whole_number("seed", seed),
+        seed=seed_of_run(seed, checkpoint),
         run=RunOptions(
             max_evals=max_evals,
             max_iter=max_iter,

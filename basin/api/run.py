@@ -9,6 +9,7 @@ from basin.api.arguments import limits
 from basin.framework.criteria import Criterion
 from basin.framework.executor import Executor
 from basin.framework.observer import Observer
+from basin.framework.random import draw_seed
 from basin.framework.result import Result
 from basin.framework.solver import Solver
 from basin.framework.state import State
@@ -47,19 +48,36 @@ def run(setup: Setup, options: RunOptions, identity: Callable[[], dict[str, Any]
     """Run ``setup``. ``identity`` gives the settings by which a checkpoint knows its problem."""
     own = setup.solver.default_criteria() if setup.criteria is None else setup.criteria
     budgets = limits(options.max_evals, options.max_iter, options.max_time, options.target)
-    if options.checkpoint is not None:
-        raise ValueError("checkpoint needs its observer")
-    return Executor(
-        setup.problem,
-        setup.solver,
-        setup.state,
-        terminate_on=budgets + own,
-        observers=_observers(options, budgets + own),
-        n_jobs=options.n_jobs,
-        backend=options.backend,
-        on_error=options.on_error,
-        eval_timeout=options.eval_timeout,
-    ).run()
+    arguments: dict[str, Any] = {
+        "terminate_on": budgets + own,
+        "observers": _observers(options, budgets + own),
+        "n_jobs": options.n_jobs,
+        "backend": options.backend,
+        "on_error": options.on_error,
+        "eval_timeout": options.eval_timeout,
+    }
+    if options.checkpoint is None:
+        return Executor(setup.problem, setup.solver, setup.state, **arguments).run()
+
+    from basin.observers.checkpoint.file import path_of
+    from basin.observers.checkpoint.resume import run_with_checkpoint
+
+    path = path_of("checkpoint", options.checkpoint)
+    return run_with_checkpoint(path, identity(), *setup[:3], **arguments)
+
+
+def seed_of_run(seed: Any, checkpoint: Any) -> int | None:
+    """The caller's seed. A checkpoint needs one before the run begins: its own, or a new one."""
+    if seed is not None:
+        return _checks.whole_number("seed", seed)
+    if checkpoint is None:
+        return None
+
+    from basin.observers.checkpoint.file import path_of
+    from basin.observers.checkpoint.stored import stored_seed
+
+    stored = stored_seed(path_of("checkpoint", checkpoint))
+    return draw_seed() if stored is None else stored
 
 
 def _observers(options: RunOptions, criteria: list[Criterion]) -> list[Observer]:

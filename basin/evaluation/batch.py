@@ -62,15 +62,17 @@ class Batch:
     """Points on their way through an evaluator.
 
     It is filled in place, so it tells what was done even when the evaluator raises. A point
-    without a value has NaN in ``values`` if the task is scalar, and None otherwise.
+    without a value has NaN in ``values`` if the task is scalar, and None otherwise. Of
+    ``candidates``, the cost alone decides whether one is the new best point.
     """
 
-    __slots__ = ("points", "started", "task", "values")
+    __slots__ = ("candidates", "points", "started", "task", "values")
 
     def __init__(self, task: Task, points: Matrix) -> None:
         self.task = task
         self.points = points
         self.started = 0
+        self.candidates = False
         self.values: Any = unknown_costs(len(points)) if task.scalar else [None] * len(points)
 
 

@@ -131,7 +131,7 @@ class Executor(Generic[StateT]):
             while not stop:
                 stop = iterate(problem, solver, state)
                 state.elapsed = perf_counter() - origin
-                if observers and self._observe():
+                if observers and self._observe(stop):
                     return _STOPPED_BY_USER
                 stop = stop or first_stop(criteria, state)
                 if once:
@@ -162,8 +162,8 @@ class Executor(Generic[StateT]):
             self._criteria, self.state
         )
 
-    def _observe(self) -> bool:
-        """Show every observer the iteration, and tell whether any asks to stop."""
+    def _observe(self, stop: Stop | None) -> bool:
+        """Show the iteration, which ended in ``stop``, and tell whether an observer says stop."""
         wishes = [observer.observe(self.problem, self.state) for observer in self._observers]
         return any(wishes)
 
@@ -179,11 +179,14 @@ class Executor(Generic[StateT]):
             if stop and self._outermost and problem.in_flight:
                 stop = self._land_points_in_flight(stop)
             if stop and stop is not _STOPPED_BY_USER:
-                with contextlib.suppress(BudgetSpentError):
-                    self.solver.finish(problem, self.state, stop)
+                self._finish(stop)
             return stop
         finally:
             problem.max_nfev, problem.max_njev, problem.running = outer
+
+    def _finish(self, stop: Stop) -> None:
+        with contextlib.suppress(BudgetSpentError):
+            self.solver.finish(self.problem, self.state, stop)
 
     def _limit(self, kind: type[MaxCostEvals | MaxGradientEvals]) -> float:
         limits = (criterion.limit for criterion in self._criteria if isinstance(criterion, kind))

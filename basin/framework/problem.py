@@ -87,6 +87,11 @@ class Problem(AsynchronousMeter):
         self.evaluator = choose_evaluator(tasks, settings or EvaluationSettings())
         self.keep_account_in(self.ledger)
 
+    @property
+    def tasks(self) -> dict[str, Task]:
+        """The functions of the problem, for those who must call them off the books."""
+        return self._tasks
+
     def offers(self, kind: str) -> bool:
         """Whether this kind of value, such as ``"gradient"``, can be had."""
         if kind in self._sources:
@@ -135,11 +140,12 @@ class Problem(AsynchronousMeter):
         before = counts.cost + counts.residual
         fits = before + len(points) <= self.max_nfev
         batch = Batch(task, points if fits else self._affordable(points, probe))
+        batch.candidates = not probe and self.constraints is None
         try:
             self.evaluator.evaluate(batch)
         finally:
             counts.cost += batch.started
-            if not probe and self.constraints is None:
+            if batch.candidates:
                 ledger.best.consider_rows(points, batch.values, before)
         if not fits:
             raise self._out_of_evaluations()

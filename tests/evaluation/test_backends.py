@@ -75,7 +75,7 @@ def test_bad_settings_are_refused(options, message):
 
 
 def test_a_serial_run_does_not_import_joblib(tmp_path):
-    run = "basin.minimize(lambda x: x @ x, [1.0], max_evals=20, n_jobs=1)"
+    run = "basin.minimize(lambda x: x @ x, [1.0], method='nelder-mead', n_jobs=1)"
     run_python("-c", f"import sys, basin; {run}; assert 'joblib' not in sys.modules", cwd=tmp_path)
 
 

@@ -59,7 +59,7 @@ def test_a_seed_gives_the_serial_run_and_the_function_is_loaded_once(client, tmp
         def __reduce__(self):
             return lambda: log.note(os.getpid()) or Model(), ()
 
-    options = {"x0": [0.0, 0.0], "seed": 3, "max_evals": 40}
+    options = {"x0": [0.0, 0.0], "method": "random-search", "seed": 3, "max_evals": 40}
     serial = basin.minimize(rosenbrock, **options)
     assert_same_run(basin.minimize(Model(), backend="dask", **options), serial)
     assert sorted(map(int, log.lines)) == sorted(client.run(os.getpid).values())

@@ -103,9 +103,9 @@ def test_what_cannot_work_is_refused(library):
             evaluate(function, POINTS, **options)
     for options in ({"args": (1,)}, {"vectorized": True}):
         with pytest.raises(ValueError, match="one point and returns one number"):
-            basin.minimize(function, [1.0], **options)
+            basin.minimize(function, [1.0], method="lbfgs", **options)
 
 
 def test_minimize_takes_a_low_level_callable(library):
     function = LowLevelCallable(library("plain", ctypes.c_int, DOUBLES))
-    assert basin.minimize(function, [1.0, 2.0], seed=1, target=1e-9, n_jobs=2).success
+    assert basin.minimize(function, [1.0, 2.0], method="lbfgs", target=1e-9, n_jobs=2).success
