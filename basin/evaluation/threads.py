@@ -29,7 +29,9 @@ class _Crew:
 
     def __init__(self, size: int) -> None:
         self.jobs: SimpleQueue[Job | None] = SimpleQueue()
-        self.outcomes: SimpleQueue[tuple[Job, Outcome]] = SimpleQueue()
+        # Ctrl-C can strike just as something is taken from a queue, so the outcome is not in it.
+        self.ended: SimpleQueue[Job] = SimpleQueue()
+        self.outcomes: dict[Job, Outcome] = {}
         self.calling: set[int] = set()
         self.inner_threads = threads_for_each(size)
         self._size = size
@@ -45,9 +47,9 @@ class _Crew:
         with contextlib.suppress(KeyboardInterrupt):
             while (job := self.jobs.get()) is not None:
                 self.calling.add(ident)
-                outcome = attempt(job.batch.task, job.points)
+                self.outcomes[job] = attempt(job.batch.task, job.points)
                 self.calling.discard(ident)
-                self.outcomes.put((job, outcome))
+                self.ended.put(job)
 
     def dismiss(self) -> None:
         for _ in range(self._size):
@@ -90,9 +92,9 @@ class ThreadPool(Pool):
         if self._crew is None:
             return
         with contextlib.suppress(Empty):
-            job, outcome = self._crew.outcomes.get(timeout=0.05)
+            job = self._crew.ended.get(timeout=0.05)
             self._out.remove(job)
-            self._settle(job, outcome)
+            self._settle(job, self._crew.outcomes.pop(job))
         if not self._out:
             BLAS_LIMIT.release(self)
 
@@ -110,5 +112,6 @@ class ThreadPool(Pool):
         while self._out and monotonic() < deadline:
             self._receive()
         while self._out:
-            self._settle(self._out.pop(), ABANDONED)
+            job = self._out.pop()
+            self._settle(job, crew.outcomes.get(job, ABANDONED))
         self.close()
