@@ -139,26 +139,30 @@ class Terminal:
             self._live.stop()
 
     def _draw(self, report: Report, message: str | None) -> None:
-        from rich.columns import Columns
         from rich.console import Group, RenderableType
         from rich.panel import Panel
         from rich.progress_bar import ProgressBar
+        from rich.table import Column, Table
         from rich.text import Text
 
         sigma = "sigma" if self._live.console.options.ascii_only else "σ"
         styles = {"best": "bold green", "failed": "bold red" if report.failed else ""}
         cells = [
             Text.assemble(
-                (label.replace("sigma", sigma), "dim"), "\n", (text, styles.get(label, ""))
+                (f"{label.replace('sigma', sigma)} ", "dim"), (text, styles.get(label, ""))
             )
             for label, text in report.cells().items()
         ]
-        rows: list[RenderableType] = [Columns(cells, padding=(0, 3))]
+        # Equal columns stay where they are while the figures change length.
+        grid = Table.grid(*(Column(ratio=1) for _ in range(3)), padding=(0, 1), expand=True)
+        for first in range(0, len(cells), 3):
+            grid.add_row(*cells[first : first + 3])
+        rows: list[RenderableType] = [grid]
         if message is not None:
             rows.append(Text(_inert(message)))
         elif report.time_left is not None:
             rows.append(ProgressBar(report.elapsed + report.time_left, report.elapsed))
-        self._live.update(Panel(Group(*rows), title="basin", title_align="left"))
+        self._live.update(Panel(Group(*rows), title="basin", title_align="left", width=84))
         self._live.start()
         self._live.refresh()
 
