@@ -7,6 +7,7 @@ from basin.api.ask_tell import AskTell
 from basin.api.include import get_include
 from basin.api.load_run import Evaluation, StoredRun, load_run
 from basin.api.minimize import minimize
+from basin.api.scipy_method import scipy_method
 from basin.evaluation.batch import Failure
 from basin.framework.criteria import (
     CostTolerance,
@@ -41,8 +42,12 @@ from basin.framework.termination import Stop, TerminationReason
 from basin.observers.callback import Progress
 from basin.observers.history import History
 from basin.solvers.cma.criteria import CmaEsCostTolerance, CmaEsStall, CmaEsTolerance
+from basin.solvers.cma.inject import CmaInject, CmaInjectState
 from basin.solvers.cma.solver import BoundedCmaEs, CmaEs
 from basin.solvers.cma.state import CmaEsState
+from basin.solvers.constrained.augmented_lagrangian import AugmentedLagrangianMethod
+from basin.solvers.constrained.barrier import BarrierMethod
+from basin.solvers.constrained.sequential import ConstrainedState
 from basin.solvers.local.bfgs import Bfgs, BfgsState
 from basin.solvers.local.gradient_descent import GradientDescent, GradientDescentState
 from basin.solvers.local.lbfgs import Lbfgs, LbfgsState
@@ -54,7 +59,9 @@ from basin.solvers.local.trust_region import TrustRegion, TrustRegionState
 
 __all__ = [
     "AskTell",
+    "AugmentedLagrangianMethod",
     "Backtracking",
+    "BarrierMethod",
     "Bfgs",
     "BfgsState",
     "BoundedCmaEs",
@@ -64,7 +71,10 @@ __all__ = [
     "CmaEsStall",
     "CmaEsState",
     "CmaEsTolerance",
+    "CmaInject",
+    "CmaInjectState",
     "ConstantStep",
+    "ConstrainedState",
     "CostFunction",
     "CostTolerance",
     "Criterion",
@@ -112,6 +122,7 @@ __all__ = [
     "get_include",
     "load_run",
     "minimize",
+    "scipy_method",
 ]
 
 

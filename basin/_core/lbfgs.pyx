@@ -87,6 +87,9 @@ def model_step(memory, double scale, cnp.ndarray point, cnp.ndarray gradient, bo
     cdef cnp.ndarray result = new_vector(n), scratch = new_vector(model.capacity)
     cdef double* step = vector(result, n)
     cdef Site site = Site(vector(point, n), vector(gradient, n), NULL, NULL)
+    if not scale > 0:
+        memset(step, 0, n * sizeof(double))
+        return result
     model.theta = 1 / scale
     if box is not None:
         site.lower, site.upper = vector(box.lower, n), vector(box.upper, n)

@@ -31,12 +31,16 @@ def box_from_pairs(bounds: Any, x0: Vector) -> Box | None:
     """The box of ``(min, max)`` pairs or a ``scipy.optimize.Bounds``, which must hold ``x0``."""
     if bounds is None:
         return None
-    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-        box = Box(np.squeeze(bounds.lb), np.squeeze(bounds.ub), x0.size)
-    else:
-        box = Box(*_sides_of_pairs(bounds, x0.size), x0.size)
+    box = read_box(bounds, x0.size)
     box.require_inside("x0", x0)
     return None if box.is_open else box
+
+
+def read_box(bounds: Any, n: int) -> Box:
+    """The box of ``(min, max)`` pairs or a ``scipy.optimize.Bounds``."""
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        return Box(np.squeeze(bounds.lb), np.squeeze(bounds.ub), n)
+    return Box(*_sides_of_pairs(bounds, n), n)
 
 
 def _sides_of_pairs(bounds: Any, n: int) -> tuple[list[Any], list[Any]]:

@@ -1,14 +1,15 @@
 """SciPy-style constraints in one form: inequalities ``g(x) <= 0`` and equalities ``h(x) = 0``."""
 
-from collections.abc import Callable, Mapping
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from basin import _checks
-from basin._typing import Matrix, Vector
-from basin.evaluation.values import ReturnValueError, as_vector, is_sparse
+from basin._typing import Indices, Matrix, Vector
+from basin.evaluation.values import ReturnValueError, as_matrix, as_vector, is_sparse
 
 #: The violation up to which a point counts as feasible.
 FEASIBILITY_TOLERANCE = 1e-8
@@ -29,6 +30,15 @@ class ConstraintValues(NamedTuple):
         return np.where(np.isnan(worst), np.inf, worst)
 
 
+class _Layout(NamedTuple):
+    """Makes ``g`` and then ``h`` out of a function's values: ``signs * raw[rows] - offsets``."""
+
+    rows: Indices
+    signs: Vector
+    offsets: Vector
+    inequalities: int
+
+
 @dataclass(frozen=True)
 class _Range:
     """``lower <= function(x, *args) <= upper``, or ``matrix @ x`` in place of the function."""
@@ -41,35 +51,85 @@ class _Range:
     args: tuple[Any, ...] = ()
     matrix: Any = None
 
+    @property
+    def lacks_jacobian(self) -> bool:
+        return self.matrix is None and self.jacobian is None
+
     def values(self, x: Vector) -> ConstraintValues:
         if self.function is None:
             raw = self.matrix @ x
         else:
             raw = as_vector(self.function(x.copy(), *self.args), self.name)
-        if self.lower.size not in (1, raw.size):
+        rows, signs, offsets, split = self._layout(raw.size, "values")
+        values = signs * raw[rows] - offsets
+        return ConstraintValues(values[:split], values[split:])
+
+    def jacobians(self, x: Vector) -> tuple[Any, Any]:
+        raw = self.matrix
+        if self.jacobian is not None:
+            returned = self.jacobian(x.copy(), *self.args)
+            raw = as_matrix(returned, f"the Jacobian of {self.name}", x.size)
+        rows, signs, _, split = self._layout(raw.shape[0], "rows of derivatives")
+        signed = raw[rows] * signs[:, np.newaxis]
+        signed = signed.tocsr() if is_sparse(signed) else signed
+        return signed[:split], signed[split:]
+
+    def _layout(self, size: int, what: str) -> _Layout:
+        if self.lower.size not in (1, size):
             raise ReturnValueError(
-                f"{self.name} has {self.lower.size} limits, but it returned {raw.size} values"
+                f"{self.name} has {self.lower.size} limits, but it returned {size} {what}"
             )
-        lower, upper = (np.broadcast_to(side, raw.shape) for side in (self.lower, self.upper))
-        equal = lower == upper
-        above, below = ~equal & (lower > -np.inf), ~equal & (upper < np.inf)
-        return ConstraintValues(
-            np.concatenate([lower[above] - raw[above], raw[below] - upper[below]]),
-            raw[equal] - lower[equal],
-        )
+        return _layout(self.lower.tobytes(), self.upper.tobytes(), size)
+
+
+@functools.lru_cache(maxsize=256)
+def _layout(lower_limits: bytes, upper_limits: bytes, size: int) -> _Layout:
+    lower, upper = (np.resize(np.frombuffer(side), size) for side in (lower_limits, upper_limits))
+    equal = lower == upper
+    above, below = ~equal & (lower > -np.inf), ~equal & (upper < np.inf)
+    rows = np.concatenate([np.flatnonzero(kind) for kind in (above, below, equal)])
+    signs = np.where(np.arange(rows.size) < above.sum(), -1.0, 1.0)
+    offsets = np.concatenate([-lower[above], upper[below], lower[equal]])
+    return _Layout(rows, signs, offsets, rows.size - int(equal.sum()))
 
 
 class Constraints:
-    """Any number of ``LinearConstraint``, ``NonlinearConstraint`` and SciPy's dicts."""
+    """Any number of ``LinearConstraint``, ``NonlinearConstraint`` and SciPy's dicts.
+
+    In ``g`` and in ``h``, those whose Jacobian is known come first.
+
+    Attributes:
+        has_jacobians: Whether every Jacobian is known.
+        is_linear: Whether every constraint is a ``LinearConstraint``.
+    """
 
     def __init__(self, given: Any, n: int) -> None:
         items = given if isinstance(given, list | tuple) else [given]
-        self._ranges = [_read(f"constraints[{i}]", item, n) for i, item in enumerate(items)]
+        ranges = [_read(f"constraints[{i}]", item, n) for i, item in enumerate(items)]
+        self._ranges = sorted(ranges, key=lambda item: item.lacks_jacobian)
+        self.has_jacobians = not any(item.lacks_jacobian for item in ranges)
+        self.is_linear = all(item.function is None for item in ranges)
 
     def values(self, x: Vector) -> ConstraintValues:
         """Call every constraint function at ``x``."""
         inequalities, equalities = zip(*(item.values(x) for item in self._ranges), strict=True)
         return ConstraintValues(np.concatenate(inequalities), np.concatenate(equalities))
+
+    def jacobians(self, x: Vector) -> tuple[Any, Any]:
+        """The rows of the Jacobians of ``g`` and ``h`` that are known, dense or sparse."""
+        known = [item.jacobians(x) for item in self._ranges if not item.lacks_jacobian]
+        nothing = np.zeros((0, x.size))
+        inequalities, equalities = zip((nothing, nothing), *known, strict=True)
+        return stack_rows(inequalities), stack_rows(equalities)
+
+
+def stack_rows(matrices: Sequence[Any]) -> Any:
+    """The rows of all the matrices: a CSR array if any of them is sparse."""
+    if not any(map(is_sparse, matrices)):
+        return np.concatenate(matrices)
+    from scipy import sparse
+
+    return sparse.vstack([sparse.csr_array(matrix) for matrix in matrices], format="csr")
 
 
 def constraints_of(given: Any, n: int) -> Constraints | None:
@@ -92,7 +152,7 @@ def _read(name: str, item: Any, n: int) -> _Range:
     if hasattr(item, "fun"):
         jacobian = item.jac if callable(item.jac) else None
         return _Range(name, lower, upper, _checks.function(f"{name}.fun", item.fun), jacobian)
-    matrix = item.A.tocsr() if is_sparse(item.A) else _checks.numbers(f"{name}.A", item.A)
+    matrix = stack_rows([item.A if is_sparse(item.A) else _checks.numbers(f"{name}.A", item.A)])
     if matrix.shape[1] != n:
         raise ValueError(f"{name}.A has {matrix.shape[1]} columns, but there are {n} variables")
     return _Range(name, lower, upper, matrix=matrix)

@@ -252,6 +252,10 @@ class Problem(AsynchronousMeter):
         self._evaluate(batch, ["constraint"])
         return stack_constraints(batch.values)
 
+    def constraint_jacobians(self, x: Vector) -> tuple[Any, Any] | None:
+        """The known rows of the Jacobians of ``g`` and ``h``, or None if ``x`` is rejected."""
+        return self.evaluator.evaluate_one(self._tasks["slopes"], x)
+
     def _derivative(self, kind: str, x: Vector) -> Any:
         """A derivative, which the last fused call may have left over."""
         if self._spare and kind in self._spare[1] and np.array_equal(self._spare[0], x):

@@ -125,6 +125,7 @@ def tasks_of(definition: Any, constraints: Constraints | None) -> dict[str, Task
             )
     if constraints is not None:
         tasks["constraints"] = Task("constraints", constraints.values, _checked_already)
+        tasks["slopes"] = Task("slopes", constraints.jacobians, _checked_already)
         if task := source_of(tasks, "cost", batched=True):
             tasks["constrained"] = Task(
                 "constrained",

@@ -1,11 +1,14 @@
 """The local methods of ``minimize``."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import replace
 from typing import Any
 
 from basin import _checks
+from basin._typing import Vector
 from basin.api.arguments import step_sizes
 from basin.api.methods.method import Method, Request
+from basin.api.methods.table import find_method
 from basin.api.run import Setup
 from basin.framework.criteria import (
     CostTolerance,
@@ -15,7 +18,9 @@ from basin.framework.criteria import (
     SimplexTolerance,
 )
 from basin.framework.finite_diff import FiniteDiff, difference_method
+from basin.framework.random import draw_seed
 from basin.framework.solver import Solver
+from basin.framework.state import State
 from basin.solvers.local.bfgs import Bfgs
 from basin.solvers.local.descent import GradientSolver, GradientState
 from basin.solvers.local.gradient_descent import GradientDescent
@@ -57,6 +62,29 @@ def own_criteria(
     if tests is None:
         tests = [test for test in defaults if test not in limits]
     return tests if has_budget(request) else tests + limits
+
+
+def inner_method(
+    request: Request, inner: Any, choices: Collection[str], meant_for_it: Iterable[str]
+) -> tuple[Solver[Any], Callable[[Vector], State] | None]:
+    """The solver that the option ``inner`` is or names, and what makes its state from a point.
+
+    It must be able to use those of the request's arguments that are ``meant_for_it``.
+    """
+    if isinstance(inner, Solver):
+        if "sigma" in meant_for_it and request.sigma is not None:
+            raise ValueError("sigma cannot reach a solver given as inner: give its name instead")
+        return inner, None
+    name = _checks.choice("inner", inner, choices)
+    method = find_method(name)
+    for argument in meant_for_it:
+        if getattr(request, argument) is not None and argument not in method.honours:
+            raise ValueError(
+                f"inner={name!r} cannot use {argument}: leave it out, or choose another inner"
+            )
+    seed = draw_seed() if request.seed is None else request.seed
+    plain = replace(request, constraints=None, integrality=None, seed=seed)
+    return method.build(plain).solver, lambda x: method.build(replace(plain, x0=x)).state
 
 
 def _descent(

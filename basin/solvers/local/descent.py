@@ -50,6 +50,11 @@ class GradientState(State):
         self.first_gradient_norm = self.least_gradient_norm = self.gradient_norm
         return self.unusable()
 
+    def reopen(self) -> None:
+        """Get ready to start again from here on a similar problem, keeping what has been learnt."""
+        self.started, self.previous_param, self.previous_cost = False, None, math.nan
+        self.nit = self.idle_steps = 0
+
     def unusable(self) -> Stop | None:
         """The stop of a run that stands on a point from which no direction leads."""
         if math.isfinite(self.cost + self.gradient_norm):

@@ -14,8 +14,8 @@ ITERATION_LIMIT = 100_000
 class Horizon(Record):
     """How far a run may get from its start before the problem counts as unbounded."""
 
-    def __init__(self, start: Vector) -> None:
-        self.reach = min(1e30 * max(1.0, largest(start)), 1e300)
+    def __init__(self, start: Vector, factor: float = 1e30) -> None:
+        self.reach = min(factor * max(1.0, largest(start)), 1e300)
         self.first_cost = math.nan
 
     def passed(self, x: Vector, cost: float) -> Stop | None:

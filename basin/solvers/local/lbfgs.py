@@ -66,7 +66,8 @@ class Lbfgs(LineSearchSolver[LbfgsState]):
         return self.memory or (20 if problem.box is None and state.param.size <= 10_000 else 10)
 
     def init(self, problem: Problem, state: LbfgsState) -> Stop | None:
-        state.memory = CorrectionPairs(self._capacity(problem, state), state.param.size)
+        if not state.memory.stored:
+            state.memory = CorrectionPairs(self._capacity(problem, state), state.param.size)
         return super().init(problem, state)
 
     def aim(self, state: LbfgsState, box: Box | None) -> tuple[Vector, float]:

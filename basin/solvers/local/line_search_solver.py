@@ -25,12 +25,11 @@ class LineSearchState(GradientState):
 
     def __init__(self, param: ArrayLike) -> None:
         super().__init__(param)
-        self.scale = math.nan
+        self.scale = 0.0
 
     def begin(self, cost: float, gradient: Vector, box: Box | None) -> Stop | None:
         stop = super().begin(cost, gradient, box)
-        self.scale = 1.0
-        if self.gradient_norm > 0:
+        if not self.scale > 0 and self.gradient_norm > 0:
             # Nothing is known yet, so the first step has unit length whatever the cost's units.
             unit = free_gradient(self.param, gradient, box) / self.gradient_norm
             length = max(1.0, 1e-4 * largest(self.param))
@@ -73,7 +72,9 @@ class LineSearchSolver(GradientSolver[LineSearchStateT]):
         while True:
             direction, step = self.aim(state, problem.box)
             line = Line(problem, state.param, state.cost, state.gradient, direction)
-            if trial := self.line_search.search(line, step):
+            trial = self.line_search.search(line, step)
+            # A step cut down until rounding hides its effect shows that the direction is wrong.
+            if trial and (trial.step > 1e-3 * step or not line.is_too_short(trial.step)):
                 return self._accept(state, line.origin, trial, problem.box)
             if not (self.sharpen(problem, state) or state.forget()):
                 promised = -step * line.origin.slope

@@ -1,0 +1,165 @@
+"""Runs a method of basin's under ``scipy.optimize.minimize``, by SciPy's conventions."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from basin import _checks
+from basin._typing import Vector
+from basin.api.arguments import read_box
+from basin.api.methods.table import find_method, method_name
+from basin.api.minimize import minimize
+from basin.framework.result import Result
+from basin.framework.termination import TerminationReason
+from basin.observers.callback import Progress
+
+_OUR_NAMES = {
+    "maxiter": "max_iter",
+    "maxfev": "max_evals",
+    "maxfun": "max_evals",
+    "gtol": "tol_grad",
+    "xtol": "tol_x",
+    "xatol": "tol_x",
+    "ftol": "tol_fun",
+    "fatol": "tol_fun",
+    "maxcor": "memory",
+    "initial_trust_radius": "radius",
+    "workers": "n_jobs",
+    "rng": "seed",
+    "return_all": "history",
+}
+_STATUS = {
+    TerminationReason.MAX_ITER: 1,
+    TerminationReason.MAX_COST_EVALS: 1,
+    TerminationReason.MAX_GRADIENT_EVALS: 1,
+    TerminationReason.MAX_TIME: 1,
+    TerminationReason.USER_STOP: 99,
+}
+_FIELDS = ("x", "fun", "success", "message", "nit", "nfev", "njev", "nhev", "reason")
+_FIELDS_IF_SET = ("jac", "seed", "history")
+
+
+def scipy_method(name: str) -> Callable[..., Any]:
+    """The method called ``name``, as a value for ``method`` in ``scipy.optimize.minimize``.
+
+    ``options`` holds arguments of :func:`minimize` and the method's own, under basin's names or
+    SciPy's, such as ``maxiter``, ``maxfev``, ``gtol`` and ``disp``. An unknown one is refused. The
+    callback takes ``xk`` or ``intermediate_result``, and ends the run by raising ``StopIteration``.
+    A start outside the bounds is moved onto them. The ``OptimizeResult`` has a ``status`` of 0 for
+    success, 1 for a spent budget, 99 for a callback's stop and 2 otherwise.
+    """
+    if not isinstance(name, str):
+        raise TypeError(f"name must be the name of a method, such as 'cma-es', not {name!r}")
+    return _ScipyMethod(method_name(name, has_gradient=False, has_constraints=False))
+
+
+@dataclass(frozen=True)
+class _ScipyMethod:
+    name: str
+
+    def __call__(
+        self,
+        fun: Any,
+        x0: Any,
+        args: Any = (),
+        jac: Any = None,
+        hess: Any = None,
+        hessp: Any = None,
+        bounds: Any = None,
+        callback: Any = None,
+        tol: float | None = None,
+        disp: bool = False,
+        **options: Any,
+    ) -> Any:
+        start = _checks.point("x0", x0)
+        if bounds is not None:
+            start = read_box(bounds, start.size).clip(start)
+        if hess is None and hessp is not None:
+            hess = _HessianFromProducts(_checks.function("hessp", hessp))
+        result = minimize(
+            **self._functions(fun, jac, hess),
+            x0=start,
+            method=self.name,
+            args=args,
+            bounds=bounds,
+            callback=None if callback is None else _by_scipys_convention(callback),
+            **self._options(options, tol),
+        )
+        if disp:
+            print(result)
+        return _as_scipys(result, start)
+
+    def _functions(self, fun: Any, jac: Any, hess: Any) -> dict[str, Any]:
+        """The objective and the derivatives that the method uses. As SciPy does, warn of others."""
+        functions, honours = {"fun": fun}, find_method(self.name).honours
+        for name, function in (("jac", jac), ("hess", hess)):
+            if function is not None and name in honours:
+                functions[name] = function
+            elif function is not None:
+                message = f"method {self.name!r} does not use {name}"
+                warnings.warn(message, RuntimeWarning, stacklevel=4)
+        # SciPy splits jac=True into two functions with a shared cache, which workers would lose.
+        if "jac" in functions and type(fun).__name__ == "MemoizeJac":
+            functions |= {"fun": fun.fun, "jac": True}
+        return functions
+
+    def _options(self, given: dict[str, Any], tol: float | None) -> dict[str, Any]:
+        options: dict[str, Any] = {}
+        for name, value in given.items():
+            # SciPy passes None for what its caller left out, also for arguments added in future.
+            if value is not None:
+                if (ours := _OUR_NAMES.get(name, name)) in options:
+                    raise TypeError(f"options gives {ours} twice, once under SciPy's name")
+                options[ours] = value
+        if tol is not None:
+            known = find_method(self.name).options
+            names = ("tol_grad",) if "tol_grad" in known else ("tol_x", "tol_fun")
+            tolerances = {name: _checks.tolerance("tol", tol) for name in names if name in known}
+            if not tolerances:
+                raise ValueError(f"method {self.name!r} has no tolerance for tol to set")
+            options = tolerances | options
+        return options
+
+
+@dataclass(frozen=True)
+class _HessianFromProducts:
+    product: Callable[..., Any]
+
+    def __call__(self, x: Vector, *args: Any) -> Any:
+        return np.array([self.product(x.copy(), axis, *args) for axis in np.eye(x.size)])
+
+
+def _by_scipys_convention(callback: Any) -> Callable[[Progress], None]:
+    from scipy.optimize import OptimizeResult
+
+    _checks.function("callback", callback)
+    try:
+        wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    except ValueError:  # some built-in functions have no signature
+        wants_result = False
+
+    def report(now: Progress) -> None:
+        if wants_result:
+            result = OptimizeResult(x=now.x, fun=now.fun, nit=now.nit, nfev=now.nfev)
+            callback(intermediate_result=result)
+        else:
+            callback(now.x)
+
+    return report
+
+
+def _as_scipys(result: Result, start: Vector) -> Any:
+    from scipy.optimize import OptimizeResult
+
+    fields = {name: getattr(result, name) for name in _FIELDS}
+    fields |= {name: v for name in _FIELDS_IF_SET if (v := getattr(result, name)) is not None}
+    if result.history is not None:
+        fields["allvecs"] = [start, *(entry.x for entry in result.history)]
+    if result.failures:
+        fields["failures"] = result.failures
+    status = 0 if result.success else _STATUS.get(fields["reason"], 2)
+    return OptimizeResult(fields, status=status, maxcv=result.constraint_violation)

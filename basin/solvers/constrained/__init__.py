@@ -1,0 +1,1 @@
+"""Methods that meet constraints by solving a sequence of problems without them."""

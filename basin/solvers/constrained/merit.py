@@ -1,0 +1,266 @@
+"""The problem that an inner solver sees: the cost plus a term for the constraints."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from basin._typing import Mask, Matrix, Vector
+from basin.evaluation.values import ReturnValueError, is_sparse
+from basin.framework.constraints import ConstraintValues, stack_rows
+from basin.framework.finite_diff_pattern import Pattern
+from basin.framework.finite_diff_probes import Probes
+from basin.framework.finite_diff_steps import StepMemory
+from basin.framework.ledger import Ledger
+from basin.framework.problem import Problem
+from basin.framework.record import Record
+from basin.solvers.constrained.secant_hessian import SecantHessian
+
+
+class Penalty(Record):
+    """A function of the constraints' values, for one point or for a row of values each.
+
+    Attributes:
+        with_cost: Whether it is added to the cost, or stands alone.
+    """
+
+    with_cost = True
+
+    def admits(self, g: Matrix) -> Mask:
+        """Whether the objective may be called where the inequalities have these values."""
+        return np.ones(g.shape[:-1], dtype=bool)
+
+    def value(self, g: Matrix, h: Matrix) -> Any:
+        """The term itself."""
+        raise NotImplementedError
+
+    def slopes(self, g: Vector, h: Vector) -> Vector:
+        """Its derivative by each value, ``g`` first: the estimates of the Lagrange multipliers."""
+        raise NotImplementedError
+
+    def bends(self, g: Vector, h: Vector) -> Vector:
+        """Its second derivative by each value."""
+        raise NotImplementedError
+
+
+class Sample(Record):
+    """What is known of one point. The cost and the derivatives are None until they are needed."""
+
+    def __init__(self, x: Vector, g: Vector, h: Vector) -> None:
+        self.x, self.g, self.h = x.copy(), g, h
+        self.cost: float | None = None
+        self.gradient: Vector | None = None
+        self.jacobian: Any = None
+
+    @property
+    def violation(self) -> float:
+        """The most by which the point breaks a constraint."""
+        return float(ConstraintValues(self.g, self.h).violation())
+
+
+class Samples(Record):
+    """The points that may be asked for again, so that a change of penalty costs no evaluation.
+
+    Attributes:
+        current: Where the inner solver stands.
+        latest: The last point that it tried.
+        central: Whether constraints without a Jacobian get central differences.
+        secants: What their derivatives have shown of the Lagrangian's Hessian.
+    """
+
+    def __init__(self) -> None:
+        self.current: Sample | None = None
+        self.latest: Sample | None = None
+        self.central = False
+        self.secants = SecantHessian()
+
+    def find(self, x: Vector) -> Sample | None:
+        """The sample at ``x``, if it is one of the two."""
+        for sample in (self.current, self.latest):
+            if sample is not None and np.array_equal(sample.x, x):
+                return sample
+        return None
+
+
+class MeritProblem(Problem):
+    """Adapts a constrained problem for a solver that knows only bounds.
+
+    Every call goes on to the outer problem, which counts it, enforces the budget and keeps the
+    best feasible point. The ``ledger`` here is the inner solver's, of merits.
+    """
+
+    def __init__(self, outer: Problem, penalty: Penalty, samples: Samples, ledger: Ledger) -> None:
+        super().__init__(None)
+        self.outer, self.penalty, self.samples, self.ledger = outer, penalty, samples, ledger
+        self.box, self.evaluator, self.running = outer.box, outer.evaluator, True
+
+    def offers(self, kind: str) -> bool:
+        return kind == "cost" or (kind in ("gradient", "hessian") and self.outer.offers("gradient"))
+
+    def defines(self, kind: str) -> bool:
+        exact = self.outer.constraints is None or self.outer.constraints.has_jacobians
+        return kind == "cost" or (kind == "gradient" and exact and self.outer.defines(kind))
+
+    def refine_differences(self) -> bool:
+        samples = self.samples
+        if samples.central or self.defines("gradient"):
+            return False
+        samples.central = True
+        gradient_too = self.penalty.with_cost and self.outer.refine_differences()
+        for sample in filter(None, (samples.current, samples.latest)):
+            sample.jacobian = None
+            sample.gradient = None if gradient_too else sample.gradient
+        return True
+
+    def cost(self, x: Vector) -> float:
+        sample, merit = self.sample(x), math.inf
+        if self.penalty.admits(sample.g):
+            cost = self.cost_of(sample) if self.penalty.with_cost else 0.0
+            with np.errstate(all="ignore"):
+                merit = cost + float(self.penalty.value(sample.g, sample.h))
+        self.counts.cost += 1
+        self.ledger.best.consider(x, merit, self.counts.cost)
+        return merit
+
+    def cost_batch(
+        self, points: Matrix, *, probe: bool = False, penalties: Vector | None = None
+    ) -> Vector:
+        outer, before = self.outer, self.counts.cost
+        if outer.constraints is None:
+            merits = outer.cost_batch(points, probe=probe)
+        else:
+            merits, rows = np.full(len(points), math.inf), np.ones(len(points), dtype=bool)
+            if not self.penalty.admits(np.array([math.inf])):
+                rows = self.penalty.admits(outer.constraint_batch(points).inequalities)
+            if rows.any():
+                costs, values = outer.constrained_batch(points[rows], probe=probe)
+                if (costs < math.inf).any():
+                    with np.errstate(all="ignore"):
+                        merits[rows] = costs + self.penalty.value(*values)
+        self.counts.cost += len(points)
+        if not probe:
+            self.ledger.best.consider_batch(points, merits, before, penalties=penalties)
+        return merits
+
+    def gradient(self, x: Vector, cost: float | None = None) -> Vector:
+        sample = self.sample(x)
+        jacobian = self.jacobian_of(sample)
+        gradient = self.gradient_of(sample) if self.penalty.with_cost else 0.0
+        with np.errstate(all="ignore"):
+            return gradient + jacobian.T @ self.penalty.slopes(sample.g, sample.h)
+
+    def hessian(self, x: Vector) -> Any:
+        """The penalty's own curvature, which is what grows steep, is exact whatever is given."""
+        sample = self.sample(x)
+        jacobian = self.jacobian_of(sample)
+        with np.errstate(all="ignore"):
+            multipliers = self.penalty.slopes(sample.g, sample.h)
+            bends = self.penalty.bends(sample.g, sample.h)
+            steep = jacobian.T @ (jacobian * bends[:, np.newaxis])
+        if self.outer.defines("hessian"):
+            hessian = self._lagrangian_hessian(sample, multipliers)
+            return None if hessian is None else hessian + steep
+        secants = self.samples.secants
+        return secants.hessian_at(x, self.gradient_of(sample), jacobian, multipliers) + steep
+
+    def _lagrangian_hessian(self, sample: Sample, multipliers: Vector) -> Any:
+        """The user's Hessian, and the constraints' by differences of their Jacobian."""
+        x, constraints, hessian = sample.x, self.outer.constraints, self.outer.hessian(sample.x)
+        if hessian is None or constraints is None or constraints.is_linear or not multipliers.any():
+            return hessian
+
+        def weighted_gradients(points: Matrix) -> list[Vector]:
+            return [self.jacobian_of(self._measure(point)).T @ multipliers for point in points]
+
+        precision = None if constraints.has_jacobians else 1e-8
+        memory = StepMemory(x, multipliers[:0], precision, np.ones(x.size))
+        base = self.jacobian_of(sample).T @ multipliers
+        return hessian + self._differences_of(weighted_gradients, x, base, memory)
+
+    def sample(self, x: Vector) -> Sample:
+        """The sample at ``x``, with its constraints evaluated."""
+        sample = self.samples.find(x)
+        if sample is None:
+            sample = self.samples.latest = self._measure(x)
+        return sample
+
+    def cost_of(self, sample: Sample) -> float:
+        """The objective at a sample, which thereby becomes a candidate for the best point."""
+        if sample.cost is None:
+            outer, x = self.outer, sample.x
+            before = outer.counts.nfev
+            if outer.defines("cost_and_gradient"):
+                sample.cost, sample.gradient = outer.cost_and_gradient(x)
+            else:
+                sample.cost = outer.cost(x)
+            values = ConstraintValues(sample.g[np.newaxis], sample.h[np.newaxis])
+            outer.ledger.best.consider_batch(x[np.newaxis], np.array([sample.cost]), before, values)
+        return sample.cost
+
+    def gradient_of(self, sample: Sample) -> Vector:
+        """The objective's gradient at a sample."""
+        cost = self.cost_of(sample)
+        if sample.gradient is None:
+            sample.gradient = self.outer.gradient(sample.x, cost)
+        return sample.gradient
+
+    def jacobian_of(self, sample: Sample) -> Any:
+        """The Jacobian of ``g`` above that of ``h``: as given, and differenced where it is not."""
+        if sample.jacobian is not None:
+            return sample.jacobian
+        outer, x, split = self.outer, sample.x, sample.g.size
+        known = None if outer.constraints is None else outer.constraint_jacobians(x)
+        if outer.constraints is None or known is None:
+            return np.full((split + sample.h.size, x.size), math.nan)
+        of_g, of_h = known
+        blocks = [of_g, of_h]
+        if not outer.constraints.has_jacobians:
+            base = np.concatenate([sample.g, sample.h])
+            probing = outer.ledger.probing
+            if "constraints" not in probing:
+                probing["constraints"] = StepMemory(x, base, None, np.minimum(np.abs(x), 1.0))
+            rest = self._differences_of(self._rows_of_values, x, base, probing["constraints"])
+            blocks = [of_g, rest[of_g.shape[0] : split], of_h, rest[split + of_h.shape[0] :]]
+        jacobian = stack_rows(blocks)
+        if jacobian.shape[0] != split + sample.h.size:
+            raise ReturnValueError(
+                "a constraint's Jacobian must have one row for each of its values"
+            )
+        sample.jacobian = jacobian
+        return jacobian
+
+    def _measure(self, x: Vector) -> Sample:
+        if self.outer.constraints is None:
+            return Sample(x, np.zeros(0), np.zeros(0))
+        g, h = self._values_at(x[np.newaxis])
+        return Sample(x, g[0], h[0])
+
+    def _values_at(self, points: Matrix) -> ConstraintValues:
+        """The constraints at each row. If all rows are rejected, they keep their known shape."""
+        values, known = self.outer.constraint_batch(points), self.samples.current
+        if known is None or [part.shape[1] for part in values] == [known.g.size, known.h.size]:
+            return values
+        if not np.isnan(np.hstack(values)).all():
+            raise ReturnValueError("the number of constraint values changed between points")
+        return ConstraintValues(
+            *(np.full((len(points), c.size), np.nan) for c in (known.g, known.h))
+        )
+
+    def _rows_of_values(self, points: Matrix) -> list[Vector]:
+        return list(np.hstack(self._values_at(points)))
+
+    def _differences_of(
+        self, rows: Callable[[Matrix], list[Vector]], x: Vector, base: Vector, memory: StepMemory
+    ) -> Matrix:
+        if not base.size:
+            return np.zeros((0, x.size))
+        pattern = Pattern()
+        probes = Probes(rows, x, base, self.box, pattern, memory, scalar=False)
+        return pattern.matrix(probes.differentiate(self.samples.central), x.size)
+
+
+def row_sizes(jacobian: Any) -> Vector:
+    """The largest magnitude in each row of a dense or sparse matrix."""
+    sizes = abs(jacobian).max(axis=1)
+    return (sizes.toarray() if is_sparse(sizes) else sizes).reshape(-1)

@@ -1,0 +1,47 @@
+"""The Hessian of the Lagrangian from first derivatives, by Powell's damped BFGS update.
+
+Nocedal and Wright, Numerical Optimization (2006), procedure 18.2.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from basin._core.lines import largest
+from basin._typing import Matrix, Vector
+from basin.framework.record import Record
+
+
+class SecantHessian(Record):
+    """A positive definite estimate, which learns from each point at which it is asked for."""
+
+    def __init__(self) -> None:
+        self.matrix = np.zeros((0, 0))
+        self.last: tuple[Vector, Vector, Any] | None = None
+
+    def hessian_at(self, x: Vector, gradient: Vector, jacobian: Any, multipliers: Vector) -> Matrix:
+        """The estimate at ``x``, where the cost and the constraints have these derivatives."""
+        if self.last is None:
+            # A step down the gradient then changes each variable by up to its own size.
+            sizes = np.maximum(np.abs(x), 1.0)
+            self.matrix = np.diag((largest(gradient * sizes) or 1.0) / sizes / sizes)
+        else:
+            last_x, last_gradient, last_jacobian = self.last
+            with np.errstate(all="ignore"):
+                change = gradient - last_gradient + (jacobian - last_jacobian).T @ multipliers
+                self._update(x - last_x, change)  # (18.13)
+        self.last = x.copy(), gradient, jacobian
+        return self.matrix
+
+    def _update(self, step: Vector, change: Vector) -> None:
+        image = self.matrix @ step
+        modelled, seen = step @ image, step @ change
+        if seen <= 0:
+            # Damping towards negative curvature would inflate the estimate in other directions.
+            change, seen = 0.2 * image, 0.2 * modelled
+        elif seen < 0.2 * modelled:
+            change = image + 0.8 * modelled / (modelled - seen) * (change - image)  # (18.15)
+            seen = step @ change
+        updated = self.matrix - np.outer(image, image / modelled) + np.outer(change, change / seen)
+        if modelled > 0 and np.isfinite(updated).all():
+            self.matrix = updated  # (18.16)
