@@ -31,7 +31,8 @@ def choose_evaluator(tasks: Mapping[str, Task], settings: EvaluationSettings) ->
             raise ValueError("n_jobs must not be 0: give a number of workers, or -1 for all cores")
     if timeout is not None:
         timeout = _checks.positive("eval_timeout", timeout)
-    if settings.backend is None and timeout is None and n_jobs in (None, 1) and not _configured():
+    unasked = settings.backend is None and timeout is None
+    if unasked and (n_jobs == 1 or (n_jobs is None and not _configured())):
         return SerialEvaluator(reject)
 
     from basin.evaluation.backends import evaluator_on
@@ -45,4 +46,12 @@ def _configured() -> bool:
     if parallel is None:
         return False
     backend, n_jobs = parallel.get_active_backend()
+    if n_jobs == -1 and "distributed" in sys.modules and _inside_dask_task():
+        return False  # joblib's nested default, by which every task would take the whole cluster
     return (backend.default_n_jobs if n_jobs is None else n_jobs) != 1
+
+
+def _inside_dask_task() -> bool:
+    from basin.evaluation.cluster import inside_dask_task
+
+    return inside_dask_task()

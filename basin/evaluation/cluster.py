@@ -19,6 +19,13 @@ _SECONDS_BETWEEN_CENSUSES = 0.25
 PATIENCE_FOR_A_WORKER = 600.0
 
 
+def inside_dask_task() -> bool:
+    """Whether the calling thread is one that a Dask worker runs a task on."""
+    from distributed.worker import thread_state
+
+    return hasattr(thread_state, "execution_state")
+
+
 class _Placement(NamedTuple):
     future: Any
     address: str
@@ -43,6 +50,12 @@ class DaskPool(RemotePool):
         self._threads: dict[str, int] = {}
         self._last_worker_seen = monotonic()
         self._take_census()
+        if inside_dask_task():
+            from distributed import secede
+
+            # Give up this thread's place, or the jobs pinned to its worker would wait for ever.
+            with contextlib.suppress(KeyError):  # an earlier run of this task has done so
+                secede()
 
     def close(self) -> None:
         self._suspects.clear()

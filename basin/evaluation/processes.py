@@ -54,7 +54,8 @@ class ProcessPool(Pool):
 
     def _enqueue(self, batch: Batch) -> None:
         count, n = batch.points.shape
-        if count < 2 or batch.task.vectorized:
+        # A listener must have heard of a worker's point before that worker begins another.
+        if count < 2 or batch.task.vectorized or self.listener is not None:
             super()._enqueue(batch)
             return
         board = self._board
@@ -79,8 +80,7 @@ class ProcessPool(Pool):
                 open_rows -= 1
                 worker.phase = "working"
                 worker.attach(board)
-                report_each = self.listener is not None
-                worker.send("work_through", batch.task.name, board.posting, report_each)
+                worker.send("work_through", batch.task.name, board.posting)
             else:
                 break
 

@@ -83,7 +83,8 @@ class ThreadPool(Pool):
         # Only calls side by side are limited: the solver's algebra is that of a serial run.
         if len(self._waiting) + len(self._out) > 1:
             BLAS_LIMIT.hold(self, crew.inner_threads)
-        while self._waiting:
+        # A listener must have heard of a thread's point before that thread begins another.
+        while self._waiting and (self.listener is None or len(self._out) < self.workers):
             job = self._waiting.popleft()
             self._out.add(job)
             crew.jobs.put(job)

@@ -1,13 +1,16 @@
 """The parent's handle on one worker process, and the reserve of warm ones between runs."""
 
 import contextlib
+import functools
 import multiprocessing
 import os
 import pickle
+import shutil
 import signal
 import sys
 import threading
 import weakref
+from importlib.util import find_spec
 from typing import Any
 
 from joblib.externals.loky.backend import get_context
@@ -79,8 +82,11 @@ class Worker:
             # Stopped, it cannot go on to another point when it sees its programs die.
             self._signal_group("SIGSTOP")
             # Only the tree shows a program that has left the group, and only the group an orphan.
-            kill_process_tree(self.process)
+            if _can_list_programs():
+                kill_process_tree(self.process)
+            self.process.terminate()
         self._signal_group("SIGKILL")
+        self.process.join()
 
     def _signal_group(self, name: str) -> None:
         if sys.platform != "win32":
@@ -98,6 +104,11 @@ class Worker:
         """Close the pipes, at which the process ends if it still runs."""
         self.connection.close()
         self._lifeline.close()
+
+
+@functools.cache
+def _can_list_programs() -> bool:
+    return sys.platform == "win32" or bool(find_spec("psutil") or shutil.which("pgrep"))
 
 
 def _start(process: Any) -> None:

@@ -97,14 +97,14 @@ class _Server:
         _flush()
         self.answer("done", outcome)
 
-    def work_through(self, name: str, posting: int, report_each: bool) -> None:
+    def work_through(self, name: str, posting: int) -> None:
         """Evaluate rows of the board until none is open."""
         board, task, pid = self._board, self._tasks[name], self._pid
         assert board is not None
         row = -1
         while (row := board.claim(posting, row + 1, pid)) >= 0:
             outcome = _attempt(task, board.points[row : row + 1])
-            if task.scalar and outcome.kind == "values" and not report_each:
+            if task.scalar and outcome.kind == "values":
                 if not board.leave_cost(row, pid, outcome.content[0]):
                     return
             elif board.announce(row, pid):

@@ -12,6 +12,8 @@ from basin.framework.termination import Stop, TerminationReason
 
 #: A search that has found no finite value in this many evaluations gives up.
 PATIENCE_FOR_A_FINITE_VALUE = 100
+#: Or in this many, if each has crashed or timed out, which costs far more than a NaN.
+PATIENCE_FOR_A_SURVIVOR = 20
 
 
 def start(problem: Problem, solver: Solver[StateT], state: StateT) -> Stop | None:
@@ -41,12 +43,18 @@ def first_stop(criteria: Sequence[Criterion], state: State) -> Stop | None:
     if not -math.inf < ledger.best.cost < math.inf:
         if ledger.best.cost < 0 and ledger.best.feasible:
             return Stop(TerminationReason.UNBOUNDED, "the objective returned -inf")
-        if ledger.best.x is None and ledger.counts.nfev >= PATIENCE_FOR_A_FINITE_VALUE:
+        if ledger.best.x is None and _is_hopeless(ledger):
             return no_finite_value(ledger)
     for criterion in criteria:
         if stop := criterion.check(state):
             return stop
     return None
+
+
+def _is_hopeless(ledger: Ledger) -> bool:
+    fatal = sum(failure.cause != "exception" for failure in ledger.failures)
+    ended = ledger.counts.nfev - len(ledger.in_flight)
+    return ended >= PATIENCE_FOR_A_FINITE_VALUE or fatal >= PATIENCE_FOR_A_SURVIVOR
 
 
 def advance(

@@ -72,7 +72,7 @@ class Problem(AsynchronousMeter):
         self._residual_size: int | None = None
 
     def prepare(self, n: int, settings: EvaluationSettings | None = None) -> None:
-        """Read the definition for ``n`` variables, and choose where it is evaluated."""
+        """Read the definition for ``n`` variables, and choose where it is evaluated (here)."""
         self.box = box_of(self._definition, n)
         self.constraints = constraints_of(getattr(self._definition, "constraints", None), n)
         self._tasks = tasks = tasks_of(self._definition, self.constraints)
@@ -84,7 +84,7 @@ class Problem(AsynchronousMeter):
             if (task := source_of(tasks, kind))
         }
         self._cost_batch = source_of(tasks, "cost", batched=True)
-        self.evaluator = choose_evaluator(tasks, settings or EvaluationSettings())
+        self.evaluator = choose_evaluator(tasks, settings or EvaluationSettings(n_jobs=1))
         self.keep_account_in(self.ledger)
 
     @property

@@ -59,7 +59,7 @@ def test_a_seed_gives_the_serial_run_and_the_function_is_loaded_once(client, tmp
         def __reduce__(self):
             return lambda: log.note(os.getpid()) or Model(), ()
 
-    options = {"x0": [0.0, 0.0], "method": "random-search", "seed": 3, "max_evals": 40}
+    options = {"x0": [0.0, 0.0], "seed": 3, "max_evals": 40}
     serial = basin.minimize(rosenbrock, **options)
     assert_same_run(basin.minimize(Model(), backend="dask", **options), serial)
     assert sorted(map(int, log.lines)) == sorted(client.run(os.getpid).values())
@@ -79,6 +79,16 @@ def test_errors_and_refusals(client):
     assert (result.fun, result.nfev, len(result.failures)) == (1, 7, 1)
     with pytest.raises(ValueError, match="eval_timeout cannot be enforced"):
         evaluate(fragile, column(4), backend="dask", eval_timeout=1)
+
+
+def test_runs_inside_tasks_that_fill_the_cluster_do_not_deadlock(client):
+    def run(**options):
+        options |= {"x0": [1.0], "seed": 1, "max_evals": 8}
+        return basin.minimize(lambda x: x @ x, **options).fun
+
+    with joblib.parallel_config(backend="dask"):
+        jobs = [joblib.delayed(run)(**each) for each in [{"backend": "dask"}] * 2 + [{}]]
+        assert joblib.Parallel()(jobs) == [run(n_jobs=1)] * 3
 
 
 def test_a_call_does_not_outlive_its_run(client, tmp_path):

@@ -12,7 +12,7 @@ import scipy.sparse
 
 import basin
 from basin.evaluation.choice import EvaluationSettings
-from tests.helpers import rosenbrock
+from tests.helpers import assert_same_run, rosenbrock
 from tests.searches import CallLog, column, evaluate, stream
 
 POINTS = np.random.default_rng(0).normal(size=(11, 3))
@@ -42,6 +42,15 @@ def test_values_come_back_in_order(where):
     expected = [rosenbrock(x) for x in POINTS]
     assert result.state.costs.tolist() == expected
     assert (result.nfev, result.fun) == (220, min(expected))
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+@pytest.mark.parametrize("method", ["cma-es", "lbfgs", "nelder-mead"])
+def test_a_seed_fixes_the_run_wherever_it_is_evaluated(where, method, vectorized):
+    options = {"x0": np.zeros(4), "method": method, "seed": 0, "max_evals": 203}
+    function = (lambda rows: [rosenbrock(x) for x in rows]) if vectorized else rosenbrock
+    result = basin.minimize(function, vectorized=vectorized, **where, **options)
+    assert_same_run(result, basin.minimize(rosenbrock, **options))
 
 
 def test_batches_may_change_their_size(prepared):

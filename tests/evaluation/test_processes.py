@@ -17,6 +17,7 @@ import numpy as np
 import pytest
 
 import basin
+from basin.evaluation.choice import EvaluationSettings
 from tests.processes import assert_ended, eventually, started
 from tests.programs import run_python
 from tests.searches import CallLog, column, evaluate, stream
@@ -30,7 +31,7 @@ def pids(**options):
     """The processes that served a run, each of which is made to take a point."""
     with contextlib.ExitStack() as stack:
         problem = basin.Problem(SimpleNamespace(cost=lambda x: time.sleep(0.01) or os.getpid()))
-        problem.prepare(1, basin.evaluation.choice.EvaluationSettings(n_jobs=2, **options))
+        problem.prepare(1, EvaluationSettings(n_jobs=2, **options))
         stack.callback(problem.evaluator.close)
         seen = set()
         eventually(lambda: seen.update(problem.cost_batch(column(4))) or len(seen) >= 2)
@@ -96,6 +97,13 @@ def test_a_time_out_names_its_point_and_ends_the_programs_it_started(tmp_path):
         evaluate(simulate, column(1), eval_timeout=TIMEOUT)
     assert len(log.lines) == 3
     assert_ended(log.lines)
+
+
+def test_a_run_in_which_every_point_crashes_gives_up_soon(monkeypatch):
+    monkeypatch.setattr("basin.framework.iteration.PATIENCE_FOR_A_SURVIVOR", 2)
+    result = evaluate(lambda x: os._exit(7), column(2), 1000, n_jobs=2, on_error="reject")
+    assert (result.nfev, result.success) == (2, False)
+    assert "exited with code 7" in result.message
 
 
 def test_a_point_in_flight_may_crash():

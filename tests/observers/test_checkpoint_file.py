@@ -19,6 +19,7 @@ from basin.observers.checkpoint import trees, writer
 from basin.observers.checkpoint.identity import fingerprint_of
 from tests.helpers import Recorder, assert_same_run, sphere
 from tests.processes import eventually, started
+from tests.programs import run_python
 
 CALL = {"x0": [1.0, 2.0], "seed": 1, "max_evals": 60}
 
@@ -253,6 +254,17 @@ def test_a_run_that_is_killed_again_and_again(tmp_path, n_jobs, kills):
     assert sorted(stored.costs) == sorted(unbroken.values)
     assert sum(count - 1 for count in Counter(calls()).values()) <= kills * n_jobs
     assert {each.name for each in tmp_path.iterdir()} == {"calls", "run.db"}
+
+
+def test_a_run_killed_in_the_middle_of_a_change_is_rolled_back(path):
+    change = (
+        "import os, sqlite3; database = sqlite3.connect('run.db');"
+        "database.execute('PRAGMA cache_size = 1');"
+        "database.execute('UPDATE evaluations SET x = zeroblob(5000)'); os._exit(0)"
+    )
+    run_python("-c", change, cwd=path.parent)
+    assert path.with_name("run.db-journal").exists()
+    assert_same_run(basin.minimize(rosen, checkpoint=path, **CALL), basin.minimize(rosen, **CALL))
 
 
 def test_plain_data_comes_back_exactly():

@@ -64,7 +64,7 @@ class Entry(NamedTuple):
 
 
 class Reader:
-    """A checkpoint opened read-only, as it was at that moment. Nothing that it does changes it.
+    """A checkpoint opened for reading, as it was at that moment.
 
     Attributes:
         is_blank: Whether the file holds nothing yet.
@@ -72,8 +72,10 @@ class Reader:
 
     def __init__(self, path: Path) -> None:
         self.path = path
+        # A run killed as it opened or closed the file leaves a change that must be rolled back.
+        mode = "rw" if path.with_name(f"{path.name}-journal").exists() else "ro"
         with self.reading():
-            self._database = sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True)
+            self._database = sqlite3.connect(f"{path.as_uri()}?mode={mode}", uri=True)
         try:
             with self.reading():
                 self._database.execute("PRAGMA trusted_schema = OFF")

@@ -4,12 +4,14 @@ Settings must be equal. Functions cannot be compared, so they get a fingerprint;
 changed, as it does when a bug is mended, the caller checks them against a stored value.
 """
 
+import contextlib
 import functools
 import hashlib
 import json
 import reprlib
 from collections.abc import Mapping
 from numbers import Number
+from pathlib import PurePath
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
@@ -88,22 +90,25 @@ class _Walk:
         self._written: set[str] = set()
 
     def add(self, value: Any, depth: int = 0) -> None:
-        if value is None or isinstance(value, Number | str | bytes | np.generic):
+        if value is None or isinstance(value, Number | str | bytes | np.generic | PurePath):
             self._note(value)
         elif id(value) in self._seen or len(self._seen) > _MOST_OBJECTS_VISITED or depth > 12:
             return
         else:
             self._seen[id(value)] = value
-            for part in self._parts(value):
-                self.add(part, depth + 1)
+            # An object that resists being looked at is left out.
+            with contextlib.suppress(Exception):
+                for part in self._parts(value):
+                    self.add(part, depth + 1)
 
     def _note(self, value: Any) -> None:
         self.digest.update(f"{value!r};".encode())
 
     def _parts(self, value: Any) -> list[Any]:
         if isinstance(value, np.ndarray):
-            if not value.dtype.hasobject:
-                self.digest.update(np.ascontiguousarray(value).reshape(-1).view(np.uint8).data)
+            if value.dtype.hasobject:
+                return value.ravel().tolist()
+            self.digest.update(np.ascontiguousarray(value).reshape(-1).view(np.uint8).data)
             return [value.shape]
         if isinstance(value, list | tuple) and not is_compiled(value):
             return list(value)

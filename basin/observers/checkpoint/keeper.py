@@ -138,7 +138,7 @@ class FileKeeper(Observer):
         message = f"the checkpoint {self._path} cannot be written ({cause})"
         if best.x is not None:
             message += f"; the best value so far is {best.cost!r}, at {describe_point(best.x)}"
-        message += ". Make room for it, and the same call goes on from what it holds"
+        message += ". When that is mended, the same call goes on from what it holds"
         full = getattr(cause, "sqlite_errorname", "") == "SQLITE_FULL"
         raise OSError(errno.ENOSPC if full else errno.EIO, message) from cause
 
