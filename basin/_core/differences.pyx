@@ -5,15 +5,9 @@ from libc.math cimport INFINITY, NAN, copysign, fabs
 from libc.string cimport memcpy
 
 from basin._core.arrays cimport doubles, new_matrix, new_vector
+from basin._core.loops cimport vector as sized
 
 cnp.import_array()
-
-
-cdef inline const double* sized(cnp.ndarray vector, Py_ssize_t size) except NULL:
-    cdef const double* data = doubles(vector, 1)
-    if vector.shape[0] != size:
-        raise ValueError(f"expected {size} numbers, not {vector.shape[0]}")
-    return data
 
 
 cdef inline const cnp.npy_intp* indices(cnp.ndarray vector, Py_ssize_t limit) except NULL:

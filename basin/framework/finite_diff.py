@@ -187,5 +187,6 @@ class FiniteDiff:
 
     def _new_memory(self, kind: str, x: Vector, base: Vector) -> StepMemory:
         # Near its minimum a cost is flat, and needs steps that do not shrink with the variables.
-        floor = 1e-3 * np.abs(x) if kind == "residual" else np.minimum(np.abs(x), 1.0)
+        size = np.abs(x)
+        floor = 1e-3 * size if kind == "residual" else np.where((size > 0) & (size < 1), size, 1.0)
         return StepMemory(x, base, self.precision, floor)

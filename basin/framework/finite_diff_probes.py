@@ -62,6 +62,8 @@ class Probes:
                 break
             except _CoarserThanThoughtError:
                 continue
+        precision = self._memory.precision
+        self._memory.error = 2 * precision ** (2 / 3) if central else 0.5 * precision**0.5
         return self._entries
 
     def _forward(self) -> Indices:
@@ -73,7 +75,7 @@ class Probes:
         places = differences.place_probes(x, steps, self._lower, self._upper, 1)
         self._probe(places, self._free, self._entries, measures)
         magnitude = differences.magnitude(x, self._base, measures)
-        if memory.raised and not self._scalar:
+        if memory.raised:
             memory.lower_floors(magnitude, measures[2])
         faint = memory.precision ** (0.88 if self._scalar else 0.7) * magnitude
         return np.array(differences.not_above(measures[0], self._free, faint), np.intp)
@@ -81,7 +83,6 @@ class Probes:
     def _central(self, columns: Indices) -> None:
         """Take central differences, and try other steps where they are poor. The best stay."""
         x, memory = self._x, self._memory
-        judge = judge_gradient if self._scalar else judge_columns
         relative = memory.precision ** (1 / 3)
         steps = differences.clipped_steps(x, relative, memory.floor, memory.ceiling)
         entries, measures = self._entries, self._measures
@@ -93,7 +94,11 @@ class Probes:
             magnitude = differences.magnitude(x, self._base, measures)
             if attempt and not self._scalar:
                 self._revise_precision(noise_seen(before, measures, factors), magnitude)
-            errors, factors = judge(measures, magnitude, memory)
+            if self._scalar:
+                inflation = steps / relative / np.maximum(np.abs(x), memory.usual_floor)
+                errors, factors = judge_gradient(measures, magnitude, memory, inflation)
+            else:
+                errors, factors = judge_columns(measures, magnitude, memory.precision)
             felt = measures[0] + measures[1] > 0
             if not attempt and felt.all() and (factors == 1).all():
                 return

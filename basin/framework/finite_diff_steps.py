@@ -24,22 +24,24 @@ class StepMemory(Record):
     Attributes:
         precision: The relative error of the function's values.
         precision_known: Whether it has been given or seen, and is more than a guess.
+        error: The relative error to expect in the derivatives that were last taken.
         first_size: The variables' magnitudes where the function was first differenced.
         first_value: The function's magnitude there.
         floor, ceiling: The limits of each variable's size.
+        usual_floor: The floor to which one that was raised may sink again.
         raised: Whether some floor may be higher than it needs to be.
     """
 
     def __init__(self, x: Vector, base: Vector, precision: float | None, floor: Vector) -> None:
         self.precision = precision or DOUBLE
         self.precision_known = precision is not None
+        self.error = self.precision**0.5
         self.first_size = np.abs(x)
         self.first_value = abs(base.item()) if base.size == 1 else 0.0
-        self.floor = floor
+        self.usual_floor = floor
+        self.floor = np.where(x, floor, 1.0)
         self.ceiling = np.full(x.size, np.inf)
         self.raised = not x.all()
-        if self.raised:
-            floor[x == 0] = 1.0
 
     def remember(self, x: Vector, sizes: Vector, chosen: Mask) -> None:
         """Start from these sizes next time, for the ``chosen`` variables."""
@@ -51,7 +53,7 @@ class StepMemory(Record):
         """Drop each floor to the distance over which its variable changes the values outright."""
         high = self.floor * slopes > magnitude
         if high.any():
-            least = np.maximum(magnitude / slopes[high], 1e-3 * self.first_size[high])
+            least = np.maximum(magnitude / slopes[high], self.usual_floor[high])
             self.floor[high] = np.minimum(self.floor[high], np.maximum(least, _TINY))
 
     def longest_steps(self, x: Vector, felt: Mask) -> Vector:
@@ -78,7 +80,7 @@ def _fits_single(values: Vector) -> bool:
     return not np.count_nonzero(values.view(np.uint64) & np.uint64(2**29 - 1))
 
 
-def judge_columns(measures: Matrix, magnitude: float, memory: StepMemory) -> tuple[Vector, Vector]:
+def judge_columns(measures: Matrix, magnitude: float, precision: float) -> tuple[Vector, Vector]:
     """The relative error of each column of a Jacobian, and the factor for a better step.
 
     With the step times t, the error is rounding / t + truncation * t². The third derivative is
@@ -86,8 +88,8 @@ def judge_columns(measures: Matrix, magnitude: float, memory: StepMemory) -> tup
     to gain.
     """
     change, bend, _ = measures
-    noise = max(memory.precision * magnitude, _TINY)
-    ideal = memory.precision ** (2 / 3)
+    noise = max(precision * magnitude, _TINY)
+    ideal = precision ** (2 / 3)
     rounding = noise / np.maximum(np.maximum(change, bend), noise)
     curved = np.maximum(bend - 4 * noise, 0.0)
     truncation = (curved / np.maximum(np.maximum(change, curved), _TINY)) ** 2 / 6
@@ -100,21 +102,26 @@ def judge_columns(measures: Matrix, magnitude: float, memory: StepMemory) -> tup
     return errors, np.where((errors > tolerable) & (abs(np.log2(factors)) > 2), factors, 1.0)
 
 
-def judge_gradient(measures: Matrix, magnitude: float, memory: StepMemory) -> tuple[Vector, Vector]:
+def judge_gradient(
+    measures: Matrix, magnitude: float, memory: StepMemory, inflation: Vector
+) -> tuple[Vector, Vector]:
     """The same for a gradient, whose relative error says nothing, as it vanishes at a minimum.
 
     A step will do if the value changes well above its rounding, and bends by far less than its
-    size. The "error" is only how far the step is from that.
+    size. The "error" is only how far the step is from that. A step that is ``inflation``
+    times its usual length, since the function was flat before, is so only as far as it must be.
     """
     change, bend, _ = measures
     precision = memory.precision
-    magnitude = max(magnitude, _TINY)
+    magnitude = max(magnitude, 1e-250)
     aim = precision ** (2 / 3) * magnitude
     growth = np.minimum(
         aim / np.maximum(change, aim / _MOST_GROWTH),
         np.sqrt(aim / np.maximum(bend, aim / _MOST_GROWTH**2)),
     )
     factors = np.where(np.maximum(change, bend) <= precision**0.8 * magnitude, growth, 1.0)
+    excess = np.minimum(np.maximum(change / aim, np.sqrt(bend / aim)), inflation)
+    factors[excess > 10] = 1 / excess[excess > 10]
     # A value near 0 is often what is left of larger terms, whose rounding it still has.
     size = max(magnitude, 1e-4 * memory.first_value)
     long = bend > precision**0.2 * size

@@ -95,6 +95,14 @@ def test_a_variable_with_a_distant_origin(origin):
     assert column_error(found, true[:, None]) < 1e-4
 
 
+@pytest.mark.parametrize("method", ["forward", "central"])
+def test_a_step_that_grew_where_the_cost_was_flat_shrinks_again(method):
+    problem = in_a_run(of_cost(lambda x: 700 + 10 * x[0] ** 6, method), 1)
+    for x in (0.0, -0.6):
+        problem.gradient(np.array([x]))
+    assert problem.gradient(np.array([-0.6])) == pytest.approx(60 * -(0.6**5), rel=1e-4)
+
+
 def test_a_gradient_under_a_large_offset():
     found = of_cost(lambda x: 1e6 + x @ x, "forward").gradient([1e-3, 1.0])
     np.testing.assert_allclose(found, [2e-3, 2.0], rtol=1e-2)
