@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from basin._core.linear_model import half_squared_norm
 from basin._typing import Matrix, Vector
 from basin.evaluation.batch import Batch, Task
 from basin.evaluation.choice import EvaluationSettings, choose_evaluator
@@ -35,11 +36,6 @@ class Differences(Protocol):
     def gradient_of(self, problem: "Problem", x: Vector, cost: float | None) -> Vector: ...
     def hessian_of(self, problem: "Problem", x: Vector) -> Any: ...
     def jacobian_of(self, problem: "Problem", x: Vector, residual: Vector | None) -> Any: ...
-
-
-def half_squared_norm(residual: Vector) -> float:
-    """The cost of a least-squares problem."""
-    return 0.5 * float(np.vdot(residual, residual))
 
 
 class Problem(AsynchronousMeter):
@@ -102,6 +98,10 @@ class Problem(AsynchronousMeter):
     def defines(self, kind: str) -> bool:
         """Whether the user's object has this fused method, or gives this kind of value itself."""
         return kind in self._sources or kind in self._tasks
+
+    def fuses(self, method: str) -> bool:
+        """Whether the user's object has this fused method, such as ``"residual_and_jacobian"``."""
+        return method in self._tasks
 
     def refine_differences(self) -> bool:
         """Ask for the most accurate differences from now on, as a solver should before it stops.
@@ -214,7 +214,20 @@ class Problem(AsynchronousMeter):
 
     def residual(self, x: Vector) -> Vector:
         """The residuals at ``x``."""
-        return self._fused(self._sources["residual"], x)["residual"]
+        task = self._sources["residual"]
+        if task.name == "residual_and_jacobian":
+            return self._fused(task, x)["residual"]
+        ledger = self.ledger
+        counts = ledger.counts
+        if counts.cost + counts.residual >= self.max_nfev:
+            raise self._out_of_evaluations()
+        counts.residual += 1
+        residual = self.evaluator.evaluate_one(task, x)
+        if residual is None or len(residual) != self._residual_size:
+            residual = self._named(task, residual, x)["residual"]
+        if self.constraints is None:
+            ledger.best.consider(x, self.cost_of_residual(residual), counts.cost + counts.residual)
+        return residual
 
     def residual_batch(self, points: Matrix) -> list[Vector]:
         """The residuals at each row of ``points``, evaluated together as probes."""
@@ -222,10 +235,22 @@ class Problem(AsynchronousMeter):
         assert task is not None
         batch = Batch(task, self._affordable(points, probe=True))
         self._evaluate(batch, parts_of(task))
-        return [self._named(task, value, points[0])["residual"] for value in batch.values]
+        size = self._residual_size
+        return [
+            value
+            if type(value) is np.ndarray and len(value) == size
+            else self._named(task, value, points[0])["residual"]
+            for value in batch.values
+        ]
 
     def jacobian(self, x: Vector, residual: Vector | None = None) -> Any:
         """The Jacobian at ``x``, dense or sparse. Giving the ``residual`` saves a probe."""
+        if task := self._tasks.get("jacobian"):
+            counts = self.ledger.counts
+            if counts.gradient + counts.jacobian >= self.max_njev:
+                raise self._out_of_derivatives()
+            counts.jacobian += 1
+            return self.evaluator.evaluate_one(task, x)
         if "jacobian" not in self._sources and self._differences:
             return self._differences.jacobian_of(self, x, residual)
         return self._derivative("jacobian", x)
