@@ -4,6 +4,9 @@ from types import ModuleType as _ModuleType
 
 from basin._version import __version__
 from basin.api.ask_tell import AskTell
+from basin.api.derivatives import check_derivatives
+from basin.api.fit import least_squares
+from basin.api.fit_curve import curve_fit
 from basin.api.include import get_include
 from basin.api.load_run import Evaluation, StoredRun, load_run
 from basin.api.minimize import minimize
@@ -48,6 +51,10 @@ from basin.solvers.cma.state import CmaEsState
 from basin.solvers.constrained.augmented_lagrangian import AugmentedLagrangianMethod
 from basin.solvers.constrained.barrier import BarrierMethod
 from basin.solvers.constrained.sequential import ConstrainedState
+from basin.solvers.least_squares.fit_solver import LeastSquaresState
+from basin.solvers.least_squares.gauss_newton import GaussNewton
+from basin.solvers.least_squares.levenberg_marquardt import LevenbergMarquardt
+from basin.solvers.least_squares.trf import Trf
 from basin.solvers.local.bfgs import Bfgs, BfgsState
 from basin.solvers.local.gradient_descent import GradientDescent, GradientDescentState
 from basin.solvers.local.lbfgs import Lbfgs, LbfgsState
@@ -83,6 +90,7 @@ __all__ = [
     "Executor",
     "Failure",
     "FiniteDiff",
+    "GaussNewton",
     "Gradient",
     "GradientDescent",
     "GradientDescentState",
@@ -93,6 +101,8 @@ __all__ = [
     "Jacobian",
     "Lbfgs",
     "LbfgsState",
+    "LeastSquaresState",
+    "LevenbergMarquardt",
     "MaxCostEvals",
     "MaxGradientEvals",
     "MaxIter",
@@ -116,10 +126,14 @@ __all__ = [
     "StoredRun",
     "TargetCost",
     "TerminationReason",
+    "Trf",
     "TrustRegion",
     "TrustRegionState",
     "__version__",
+    "check_derivatives",
+    "curve_fit",
     "get_include",
+    "least_squares",
     "load_run",
     "minimize",
     "scipy_method",

@@ -9,6 +9,7 @@ import numpy as np
 from basin._typing import Matrix, Vector
 from basin.evaluation.batch import Failure
 from basin.framework.constraints import FEASIBILITY_TOLERANCE
+from basin.framework.fit_report import Fit, report
 from basin.framework.state import State
 from basin.framework.termination import Stop, TerminationReason
 
@@ -56,8 +57,10 @@ class Result:
         residuals: Of a fit, at ``x``.
         jac: The Jacobian of a fit, or the gradient where a method has it, at ``x``.
         covariance: Of a fit's parameters.
-        stderr: Their standard errors.
+        stderr: Their standard errors: 0 for a fixed one, ``inf`` for one that is not identifiable.
         rank: The numerical rank of a fit's Jacobian.
+        fit: The names and bounds of a fit's parameters; from :func:`curve_fit` also ``model``,
+            ``xdata``, ``ydata``, ``sigma`` and the ``fitted`` values.
     """
 
     x: Vector
@@ -79,6 +82,11 @@ class Result:
     covariance: Matrix | None = None
     stderr: Vector | None = None
     rank: int | None = None
+    fit: Fit | None = None
+
+    def report(self) -> str:
+        """A fit as text: parameters with their errors, goodness of fit, strong correlations."""
+        return report(self)
 
     def __repr__(self) -> str:
         rows: dict[str, Any] = {

@@ -1,0 +1,140 @@
+"""What a fit's result keeps about the fit, and its report."""
+
+import math
+import pickle
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from basin._typing import Matrix, Vector
+from basin.framework.box import Box
+
+if TYPE_CHECKING:
+    from basin.framework.result import Result
+
+_MOST_ROWS = 60
+_STRONG_CORRELATION = 0.9
+
+
+@dataclass(eq=False)
+class Fit:
+    """What was fitted. ``model`` and the fields after it are set by :func:`curve_fit` alone.
+
+    Attributes:
+        names: The parameters' names, if they have any.
+        bounds: Their bounds, as ``lower`` and ``upper``, or None.
+        loss: The name of the loss.
+        absolute_sigma: Whether the errors take the residuals to have unit variance.
+        model: The model. A pickle leaves it out if it cannot be pickled, as a lambda cannot.
+        xdata, ydata: The data.
+        sigma: The standard deviation of each of ``ydata``, or None.
+        fitted: The model's values at ``xdata`` for the result's ``x``.
+    """
+
+    names: tuple[str, ...] | None = None
+    bounds: Box | None = None
+    loss: str = "linear"
+    absolute_sigma: bool = False
+    model: Callable[..., Any] | None = None
+    xdata: Any = None
+    ydata: Vector | None = None
+    sigma: Vector | None = None
+    fitted: Vector | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {name: _if_portable(vars(self)[name]) for name in ("model", "xdata")}
+
+
+def _if_portable(value: Any) -> Any:
+    """``value``, or None if another program could not read it from a pickle."""
+    if isinstance(value, np.ndarray) and value.dtype.kind != "O":
+        return value
+    try:
+        return None if b"__main__" in pickle.dumps(value) else value
+    except Exception:  # pickling runs the object's own code, which may raise anything
+        return None
+
+
+def report(result: "Result") -> str:
+    """The text of :meth:`Result.report`."""
+    if result.residuals is None:
+        raise TypeError("only the result of a fit has a report: print this one instead")
+    fit, n = result.fit or Fit(), result.x.size
+    # Control characters in a name must not reach the terminal.
+    names = [
+        f"x[{j}]" if fit.names is None else repr(fit.names[j])[1:-1]
+        for j in range(min(n, _MOST_ROWS))
+    ]
+    lines = [f"{'Converged' if result.success else 'Not converged'}: {result.message}", ""]
+    lines += _table([("parameter", "value", "std. error", "", ""), *_rows(result, fit, names)])
+    if n > len(names):
+        lines.append(f"and {n - len(names):,} more")
+    lines += ["", *_table(list(_figures(result, fit)))]
+    if result.covariance is not None and (pairs := _correlations(result.covariance, names)):
+        lines += ["", "Strong correlations", *_table(pairs)]
+    return "\n".join(lines)
+
+
+def _rows(result: "Result", fit: Fit, names: list[str]) -> Iterator[tuple[str, ...]]:
+    box, fixed = fit.bounds, getattr(result.state, "fixed", None)
+    free = result.x.size - (0 if fixed is None else fixed.sum())
+    for j, name in enumerate(names):
+        value = result.x.item(j)
+        error = math.nan if result.stderr is None else result.stderr.item(j)
+        notes = []
+        if fixed is not None and fixed[j]:
+            notes, error = ["fixed"], math.nan
+        elif box is not None and value in (box.lower[j], box.upper[j]):
+            notes = [f"at its {'lower' if value == box.lower[j] else 'upper'} bound"]
+        if error == math.inf:
+            notes.append("no scatter to judge by" if result.rank == free else "not identifiable")
+        digits = 8
+        if value and 0 < error < math.inf:  # enough to show the error's first two digits
+            digits = min(16, max(digits, 3 + int(math.log10(abs(value)) - math.log10(error))))
+        share = f"({error / abs(value):.2%})" if error < 100 * abs(value) else ""
+        shown = "" if math.isnan(error) else f"{error:.4g}"
+        yield name, f"{value:.{digits}g}", shown, share, ", ".join(notes)
+
+
+def _figures(result: "Result", fit: Fit) -> Iterator[tuple[str, str]]:
+    residuals = result.residuals
+    assert residuals is not None
+    squares = float(np.vdot(residuals, residuals))
+    yield "residuals", f"{residuals.size:,}"
+    yield "sum of squares", f"{squares:.8g}"
+    if fit.loss != "linear":
+        yield f"cost ({fit.loss})", f"{result.fun:.8g}"
+    if result.rank is not None:
+        freedom = residuals.size - result.rank
+        yield "rank", str(result.rank)
+        yield "degrees of freedom", f"{freedom:,}"
+        if freedom and (fit.absolute_sigma or fit.sigma is not None):
+            yield "reduced chi-square", f"{squares / freedom:.6g}"
+        elif freedom:
+            yield "residual std. dev.", f"{math.sqrt(squares / freedom):.6g}"
+        yield "errors from", "sigma as given" if fit.absolute_sigma else "the scatter"
+    yield "iterations", f"{result.nit:,}"
+    yield "evaluations", f"{result.nfev:,}"
+    if result.njev:
+        yield "Jacobians", f"{result.njev:,}"
+
+
+def _correlations(covariance: Matrix, names: list[str]) -> list[tuple[str, ...]]:
+    shown = covariance[: len(names), : len(names)]
+    with np.errstate(all="ignore"):
+        errors = np.sqrt(np.diagonal(shown))
+        correlation = shown / errors / errors[:, np.newaxis]
+    pairs = np.argwhere(np.triu(np.abs(correlation) >= _STRONG_CORRELATION, 1)).tolist()
+    pairs.sort(key=lambda pair: -abs(correlation[tuple(pair)]))
+    return [(f"{names[i]}, {names[j]}", f"{correlation[i, j]:+.4f}") for i, j in pairs[:10]]
+
+
+def _table(rows: list[Any]) -> list[str]:
+    """Lines with the first and any fifth column flush left, and the numbers between flush right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    pads = (str.ljust, str.rjust, str.rjust, str.rjust, str.ljust)
+    return [
+        "  ".join(pads[k](cell, widths[k]) for k, cell in enumerate(row)).rstrip() for row in rows
+    ]

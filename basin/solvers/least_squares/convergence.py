@@ -1,0 +1,136 @@
+"""When a trust-region fit is done. No test depends on the units of variables or residuals."""
+
+import math
+
+import numpy as np
+
+from basin import _checks
+from basin._core.linear_model import Step, at_least, length_of, relative_size
+from basin._typing import Mask
+from basin.framework.finite_diff_steps import DOUBLE
+from basin.framework.termination import Stop, TerminationReason
+from basin.solvers.least_squares.fit_solver import LeastSquaresState
+
+# A variable that tends to 0 is measured against this share of the largest that it has been.
+_VANISHED = 1e-8
+
+
+class Convergence:
+    """The tolerances of :class:`LevenbergMarquardt`, and the tests of rounding behind them."""
+
+    def __init__(self, tol_fun: float, tol_x: float, tol_grad: float) -> None:
+        self.tol_fun = _checks.tolerance("tol_fun", tol_fun)
+        self.tol_x = _checks.tolerance("tol_x", tol_x)
+        self.tol_grad = _checks.tolerance("tol_grad", tol_grad)
+
+    def verdict(self, state: LeastSquaresState, held: Mask | None) -> Stop | None:
+        """Judge the current point by its Gauss-Newton step, whatever the radius."""
+        step, cost = state.workspace.full_step, state.cost
+        if cost == 0:
+            return Stop(TerminationReason.SOLVER_CONVERGED, "the residuals are all zero")
+        if step.slope == 0:
+            return _stationary(state, held)
+        if self.tol_fun and step.predicted <= self.tol_fun * cost:
+            return Stop(
+                TerminationReason.COST_TOLERANCE,
+                f"a full step would lower the cost by a share of {step.predicted / cost:.3g}, "
+                f"within the tolerance {self.tol_fun:.3g}",
+            )
+        if (size := _size(state, step)) <= self.tol_x:
+            return Stop(
+                TerminationReason.PARAM_TOLERANCE,
+                f"a full step would move no variable by more than {size:.3g} of its size, "
+                f"within the tolerance {self.tol_x:.3g}",
+            )
+        if size <= 1e-6 and _only_rounding_is_left(state):
+            return Stop(TerminationReason.SOLVER_CONVERGED, "the residuals are rounding errors")
+        if self.tol_grad and (norm := state.gradient_norm) <= self.tol_grad:
+            return Stop(
+                TerminationReason.GRADIENT_TOLERANCE,
+                f"the gradient is {norm:.3g}, within the tolerance {self.tol_grad:.3g}",
+            )
+        return None
+
+    def is_stuck(self, state: LeastSquaresState, step: Step) -> bool:
+        """Whether a step that failed was too small for a shorter one to be worth trying."""
+        return not (
+            step.predicted > self._least_fall(state)
+            and _size(state, step) > max(self.tol_x, DOUBLE)
+            and state.radius > 0
+        )
+
+    def promises_more(self, state: LeastSquaresState) -> bool:
+        """Whether a full step promises a fall that rounding errors cannot account for."""
+        step = state.workspace.full_step
+        return step.predicted > 1e3 * self._least_fall(state) and _size(state, step) > 1e-10
+
+    def hides_in_rounding(self, state: LeastSquaresState) -> bool:
+        """Whether a full step would mend the seventh digit, with a fall too small to show."""
+        step = state.workspace.full_step
+        return step.predicted < 10 * self._least_fall(state) and _size(state, step) > 1e-7
+
+    def verdict_when_stuck(self, state: LeastSquaresState, step: Step) -> Stop:
+        """Converged, unless the Jacobian insists on a slope that the residuals do not show."""
+        misfit, region = math.sqrt(2 * state.cost), state.region
+        # The cosine between the residuals and a column, unless the column itself is vanishing.
+        scale = at_least(region.norms, misfit, region.extent)
+        slope = state.workspace.usable.gradient_length(scale) / misfit / math.sqrt(scale.size)
+        vanished = misfit <= _precision(state) ** 0.5 * length_of(region.extent, region.norms)
+        allowed = max(1e-3, 10 * math.sqrt(self.tol_fun), 10 * math.sqrt(_precision(state)))
+        if slope > allowed and not vanished:
+            return Stop(
+                TerminationReason.SOLVER_FAILED,
+                f"no step lowers the cost, though its relative slope is {slope:.3g}: the residuals "
+                "are noisy (give their precision), not smooth or not finite nearby, or the "
+                "Jacobian is wrong (see check_derivatives)",
+            )
+        return Stop(
+            TerminationReason.COST_TOLERANCE,
+            f"no step lowers the cost; the last promised a share of "
+            f"{step.predicted / state.cost:.3g}, and the tolerance or rounding error is "
+            f"{self._least_fall(state) / state.cost:.3g}",
+        )
+
+    def _least_fall(self, state: LeastSquaresState) -> float:
+        """The tolerance, or the cost's rounding error: that of the model's terms, times r."""
+        precision, misfit = _precision(state), math.sqrt(2 * state.cost)
+        terms = length_of(state.param, state.workspace.whole.norms) / math.sqrt(state.residual.size)
+        rounding = min(precision**0.5 * state.cost, precision * (state.cost + terms * misfit))
+        return max(self.tol_fun * state.cost, rounding)
+
+
+def is_near(state: LeastSquaresState, step: Step, cost: float) -> bool:
+    """Whether the step just taken was so small that forward differences will soon not do."""
+    return step.predicted <= 1e-6 * cost or _size(state, step) <= 1e-6
+
+
+def _only_rounding_is_left(state: LeastSquaresState) -> bool:
+    """Whether each residual is less than a change in the variables' last bits could make it."""
+    x, norms = state.param, state.workspace.whole.norms
+    if not math.sqrt(2 * state.cost) <= DOUBLE * x.size * length_of(x, norms):
+        return False
+    with np.errstate(all="ignore"):
+        return bool((np.abs(state.residual) <= abs(state.jacobian) @ (DOUBLE * np.abs(x))).all())
+
+
+def _size(state: LeastSquaresState, step: Step) -> float:
+    return relative_size(step.vector, state.param, state.region.extent, _VANISHED)
+
+
+def _precision(state: LeastSquaresState) -> float:
+    memory = state.ledger.probing.get("residual")
+    return memory.precision if memory else DOUBLE
+
+
+def _stationary(state: LeastSquaresState, held: Mask | None) -> Stop:
+    """The verdict where the gradient is exactly zero."""
+    felt = state.workspace.whole.norms != 0
+    if held is not None and held.all():
+        return Stop(TerminationReason.SOLVER_CONVERGED, "every variable is fixed or at a bound")
+    if not np.any(felt if state.fixed is None else felt & ~state.fixed):
+        return Stop(
+            TerminationReason.SOLVER_FAILED,
+            "the Jacobian is zero: the residuals do not respond to any variable here. Start "
+            "elsewhere or, if they are coarsely rounded, give their precision",
+        )
+    return Stop(TerminationReason.GRADIENT_TOLERANCE, "the gradient is zero")

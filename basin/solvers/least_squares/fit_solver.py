@@ -1,0 +1,206 @@
+"""What the least-squares methods share: their state, their start and their result."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from basin import _checks
+from basin._core.dense_model import DenseModel
+from basin._core.linear_model import LinearModel
+from basin._typing import Mask, Vector
+from basin.evaluation.values import ReturnValueError
+from basin.framework.problem import Problem
+from basin.framework.solver import Solver
+from basin.framework.state import State
+from basin.framework.termination import Stop, TerminationReason
+from basin.solvers.least_squares import rank
+from basin.solvers.least_squares.loss import loss_named
+
+
+class LeastSquaresState(State):
+    """The state of :class:`GaussNewton`, :class:`LevenbergMarquardt` and :class:`Trf`.
+
+    Attributes:
+        residual: The residuals at ``param``.
+        jacobian: The Jacobian there, dense or sparse, or None until it has been evaluated.
+        gradient: The gradient of the cost there, with 0 for a variable that a bound holds.
+        radius: The size of the trust region.
+        damping: The Levenberg-Marquardt parameter of the last step.
+    """
+
+    def __init__(self, param: ArrayLike) -> None:
+        super().__init__(param)
+        self.residual: Vector = self.param[:0]
+        self.jacobian: Any = None
+        self.jacobian_error = rank.EXACT
+        self.gradient: Vector | None = None
+        self.fixed: Mask | None = None
+        # Of the best point, if the state has stepped uphill from it: its residuals and Jacobian.
+        self.left_behind: tuple[Vector, Any] | None = None
+        self.radius = math.nan
+        self.damping = 0.0
+        self.region: Any = None
+        # What a solver has worked out from the Jacobian, and can work out again.
+        self.workspace: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"workspace": None}
+
+    @property
+    def gradient_norm(self) -> float:
+        """The largest component of ``gradient``, or ``inf`` while it is not known."""
+        return math.inf if self.gradient is None else float(np.abs(self.gradient).max())
+
+    def step_to(self, param: Vector, cost: float, residual: Vector) -> None:
+        """Move to a point whose Jacobian is not known yet."""
+        self.move_to(param, cost)
+        self.residual = residual
+        self.forget_jacobian()
+
+    def forget_jacobian(self) -> None:
+        """Drop the Jacobian, and all that was worked out from it."""
+        self.jacobian = self.gradient = self.workspace = None
+
+    def details(self) -> dict[str, Any]:
+        region = {} if math.isnan(self.radius) else {"radius": self.radius, "damping": self.damping}
+        return {"gradient_norm": self.gradient_norm, **region}
+
+
+class FitSolver(Solver[LeastSquaresState]):
+    """A method that minimises a loss of the residuals, and reports the parameters' errors."""
+
+    needs = ("residual", "jacobian")
+    state_type = LeastSquaresState
+    # Equal bounds only fix a variable, which every method can do. ``validate`` looks closer.
+    handles_bounds = True
+    keeps_inside = False
+
+    def __init__(self, loss: str, f_scale: float, absolute_sigma: bool) -> None:
+        self.loss = loss_named(loss, f_scale)
+        self.absolute_sigma = _checks.flag("absolute_sigma", absolute_sigma)
+
+    def validate(self, problem: Problem, state: LeastSquaresState) -> None:
+        super().validate(problem, state)
+        box = problem.box
+        if box is not None and not self.keeps_inside and has_limits(box):
+            raise ValueError(f"{type(self).__name__} cannot keep to bounds: use Trf")
+        # The problem ranks the points that it sees, and must do so by this solver's loss.
+        problem.cost_of_residual = self.loss.cost
+
+    def init(self, problem: Problem, state: LeastSquaresState) -> Stop | None:
+        if problem.box is not None and problem.box.fixed.any():
+            state.fixed = problem.box.fixed
+        state.residual, jacobian = self.evaluate(problem, state.param)
+        if not state.residual.size:
+            raise ReturnValueError("the residual function returned no values")
+        state.cost = self.loss.cost(state.residual)
+        state.started = True  # the residuals are kept even if the budget ends in the Jacobian
+        if not state.cost < math.inf:
+            return self.no_start(state)
+        if jacobian is not None:
+            self.keep_jacobian(problem, state, jacobian)
+        return self.prepare_step(problem, state)
+
+    def prepare_step(self, problem: Problem, state: LeastSquaresState) -> Stop | None:
+        """Get the Jacobian if need be, fill ``state.workspace``, and test for convergence."""
+        raise NotImplementedError
+
+    def evaluate(self, problem: Problem, x: Vector) -> tuple[Vector, Any]:
+        """The residuals, and the Jacobian too if the problem gives both in one call."""
+        if problem.fuses("residual_and_jacobian"):
+            return problem.residual_and_jacobian(x)
+        return problem.residual(x), None
+
+    def keep_jacobian(self, problem: Problem, state: LeastSquaresState, jacobian: Any) -> None:
+        """Put the Jacobian at ``state.param`` in the state."""
+        shape = state.residual.size, state.param.size
+        if jacobian is None:  # its function failed, under on_error="reject"
+            jacobian = np.full((shape[0], 1), np.nan).repeat(shape[1], axis=1)
+        elif jacobian.shape != shape:
+            raise ReturnValueError(
+                f"the Jacobian must have a row for each residual and a column for each variable, "
+                f"{shape}, but its shape is {jacobian.shape}"
+            )
+        memory = problem.ledger.probing.get("residual")
+        state.jacobian, state.jacobian_error = jacobian, memory.error if memory else rank.EXACT
+
+    def model_of(self, jacobian: Any, residual: Vector) -> LinearModel:
+        """The linear model of the loss."""
+        weights = self.loss.weights(residual)
+        if type(jacobian) is np.ndarray:
+            if (n := jacobian.shape[1]) > 1000:
+                mend = "make the Jacobian sparse, or pass jac_sparsity"
+                _checks.fits_in_memory(f"a dense fit of {n} variables", 8 * n * n, mend)
+            return DenseModel(jacobian, residual, weights)
+        from basin.solvers.least_squares.sparse_model import SparseModel
+
+        return SparseModel(jacobian, residual, weights)
+
+    def no_start(self, state: LeastSquaresState) -> Stop:
+        """Why the starting point is of no use."""
+        bad = np.flatnonzero(~np.isfinite(state.residual))
+        if state.ledger.failures:
+            cause = f"the function failed with {state.ledger.failures[0].message}"
+        elif bad.size:
+            cause = f"residual {bad[0]} is {state.residual[bad[0]]}"
+            cause += f", and {bad.size - 1} more are not finite" if bad.size > 1 else ""
+        else:
+            cause = "the sum of the squared residuals overflows"
+        return Stop(
+            TerminationReason.NO_FINITE_VALUE, f"no finite value at the starting point: {cause}"
+        )
+
+    def result_fields(self, state: LeastSquaresState) -> dict[str, Any]:
+        residual, jacobian = state.left_behind or (state.residual, state.jacobian)
+        fields = {"residuals": residual.copy(), "jac": jacobian}
+        if jacobian is None:
+            return fields
+        if type(jacobian) is not np.ndarray and state.param.size > rank.LARGEST_SPARSE_COVARIANCE:
+            return fields
+        model = getattr(state.workspace, "whole", None) or self.model_of(jacobian, residual)
+        if state.fixed is not None:
+            model = model.restricted(state.fixed)
+        return fields | self._uncertainty(state, model, residual, jacobian)
+
+    def _uncertainty(
+        self, state: LeastSquaresState, model: Any, residual: Vector, jacobian: Any
+    ) -> dict[str, Any]:
+        n, error, norms = state.param.size, state.jacobian_error, model.norms
+        if state.fixed is not None:
+            norms = np.where(state.fixed, 0.0, norms)
+        held = n - np.count_nonzero(norms > 0)
+        if isinstance(model, DenseModel):
+            spectrum = rank.deficiency(model, jacobian, residual, state.best_param, error)
+        else:
+            spectrum = rank.sparse_spectrum(model.unit_matrix, ~(norms > 0), error)
+        found = int((n if spectrum is None else spectrum.rank) - held)
+        variance = 1.0
+        if not self.absolute_sigma:
+            freedom = residual.size - found
+            variance = self.loss.variance(residual, freedom) if freedom > 0 else math.inf
+        if spectrum is None:
+            covariance, stderr = model.covariance(variance)
+            if not held and variance < math.inf:
+                return {"covariance": covariance, "stderr": stderr, "rank": found}
+            unknown = np.zeros(n, bool)
+        else:
+            covariance, unknown = rank.pseudo_covariance(spectrum, norms, variance)
+        unknown |= ~(norms > 0) | (variance == math.inf)
+        fixed = np.zeros(n, bool) if state.fixed is None else state.fixed
+        stderr = rank.mark(covariance, unknown, fixed)
+        return {"covariance": covariance, "stderr": stderr, "rank": found}
+
+
+def has_limits(box: Any) -> bool:
+    """Whether some variable has a finite bound and is not simply fixed."""
+    return bool(((np.isfinite(box.lower) | np.isfinite(box.upper)) & ~box.fixed).any())
+
+
+def not_finite(columns: Mask) -> Stop:
+    """The stop for a Jacobian with NaN or inf in these columns."""
+    return Stop(
+        TerminationReason.SOLVER_FAILED,
+        f"the derivative of the residuals by variable {np.argmax(columns)} is not finite",
+    )

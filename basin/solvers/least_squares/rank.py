@@ -1,0 +1,77 @@
+"""The numerical rank of a Jacobian, and the covariance that goes with it."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from basin._core.dense_model import DenseModel
+from basin._typing import Mask, Matrix, Vector
+
+#: The relative error of a Jacobian that the user computes.
+EXACT = 1e-15
+#: Above this many variables, a sparse fit gets no covariance, which would be a dense matrix.
+LARGEST_SPARSE_COVARIANCE = 1000
+# A singular value counts if it is this many times the error of the unit columns.
+_MARGIN = 20
+
+
+class Spectrum(NamedTuple):
+    """The singular value decomposition of a Jacobian's unit columns, and how much of it counts."""
+
+    left: Matrix
+    values: Vector
+    right: Matrix
+    rank: int
+
+
+def deficiency(
+    model: DenseModel, jacobian: Matrix, residual: Vector, x: Vector, error: float
+) -> Spectrum | None:
+    """The spectrum of a Jacobian that has less than full rank, given its relative ``error``."""
+    if model.least_singular_value() > 10 * _MARGIN * error:
+        return None
+    factor, held = model.unit_factor()
+    left, values, right = np.linalg.svd(factor)
+    least = _MARGIN * error + EXACT * math.sqrt(residual.size)
+    rank, possible = (int((values > limit).sum()) for limit in (least, _MARGIN * EXACT))
+    if rank < possible and error > EXACT:
+        # Differences err in proportion to each row's own terms. So a direction that is faint
+        # only beside rows of far greater weight is real all the same.
+        free = jacobian[:, ~held]
+        with np.errstate(all="ignore"):
+            terms = np.abs(residual) + np.abs(free) @ np.abs(x[~held])
+            even = np.nan_to_num(free / terms[:, np.newaxis], posinf=0.0, neginf=0.0)
+        if terms.max() > 1e3 * terms.min():
+            balanced = np.linalg.svd(DenseModel(even, residual).unit_factor()[0], compute_uv=False)
+            rank = max(rank, min(possible, int((balanced > least).sum() + held.sum())))
+    rank = min(rank, residual.size + int(held.sum()))
+    return Spectrum(left, values, right, rank) if rank < x.size else None
+
+
+def sparse_spectrum(unit_matrix: Any, held: Mask, error: float) -> Spectrum:
+    """The same from AᵀA, as A is not to be made dense. Half the digits are left."""
+    squares, vectors = np.linalg.eigh((unit_matrix.T @ unit_matrix).toarray() + np.diag(held))
+    values = np.sqrt(np.maximum(squares[::-1], 0.0))
+    least = max(_MARGIN * error, math.sqrt(10 * EXACT) * values[0])
+    return Spectrum(vectors[:, ::-1], values, vectors.T[::-1], int((values > least).sum()))
+
+
+def pseudo_covariance(spectrum: Spectrum, norms: Vector, variance: float) -> tuple[Matrix, Mask]:
+    """The covariance within the directions that count, and which variables lie outside them."""
+    _, values, right, rank = spectrum
+    with np.errstate(all="ignore"):
+        halves = right[:rank] / values[:rank, np.newaxis] * np.where(norms > 0, 1 / norms, 0.0)
+        covariance = variance * (halves.T @ halves)
+    # The null space is itself only known to its singular values over the gap above them.
+    blur = values[rank:].max(initial=0.0) / values[rank - 1] if rank else 0.0
+    share = np.sqrt((right[rank:] ** 2).sum(axis=0))
+    return covariance, share > min(max(1e-6, 10 * blur), 0.1 / math.sqrt(norms.size))
+
+
+def mark(covariance: Matrix, unknown: Mask, fixed: Mask) -> Vector:
+    """Give ``unknown`` variables infinite variance and ``fixed`` ones none. Return the errors."""
+    covariance[unknown] = covariance[:, unknown] = np.nan
+    covariance[unknown, unknown] = np.inf
+    covariance[fixed] = covariance[:, fixed] = 0.0
+    return np.sqrt(np.diagonal(covariance))
