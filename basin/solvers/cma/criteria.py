@@ -113,7 +113,7 @@ class CmaEsStall(RunCriterion):
         if trend.stagnant:
             return Stop(
                 TerminationReason.NO_IMPROVEMENT,
-                f"the values have not improved for at least {trend.window + 110} generations",
+                f"the values have not improved for at least {trend.patience} generations",
             )
         return None
 

@@ -9,7 +9,8 @@ from basin._core.covariance import Covariance
 from basin._core.covariance_cholesky import CholeskyCovariance
 from basin._core.covariance_jacobi import JacobiCovariance
 from basin._core.gaussian import Gaussian
-from basin._typing import Vector
+from basin._core.ranking import ranking
+from basin._typing import Indices, Vector
 from basin.framework.record import Record
 from basin.solvers.cma.parameters import parameters
 
@@ -35,6 +36,12 @@ class Distribution(Gaussian, Record):
         self.parameters = parameters(mean.size, popsize, active, form == "diagonal")
         covariance = _covariance_class(form)(mean.size)
         super().__init__(self.parameters, covariance, mean, sigma, scale, least_std, most_std)
+
+    def selection(self, values: Vector) -> tuple[Indices, Vector]:
+        """The rows that are recombined, best first and none rejected, and their weights."""
+        rows = ranking(values)[: min(self.popsize // 2, np.count_nonzero(values < np.inf))]
+        weights = np.array(self.parameters.weights[: rows.size])
+        return rows, weights / weights.sum()
 
     def __getstate__(self) -> dict[str, Any]:
         kind = {"form": self.form, "popsize": self.popsize, "active": self.active}

@@ -8,6 +8,7 @@ from basin._typing import Indices, Mask, Matrix, Vector
 from basin.framework.box import Box
 from basin.framework.random import RandomStream
 from basin.framework.record import Record
+from basin.solvers.cma.integers import Centring, least_stds
 
 #: How far inside a bound the smooth transformation begins, in first standard deviations.
 MARGIN = 0.2
@@ -104,23 +105,21 @@ class Domain(Record):
         """With ``boundary="clip"``, the rows moved onto the box."""
         return np.clip(internal, self.lower, self.upper) if self.clips else internal
 
-    def settle(self, mean: Vector) -> Vector:
-        """The mean with its integers within their bounds, where a neighbour is within reach."""
-        assert self.integer is not None
-        return np.where(self.integer, np.clip(mean, self.lower, self.upper), mean)
-
-    def std_limits(self, popsize: int) -> tuple[Vector | float, Vector | float]:
-        """The least and the most standard deviation of each variable.
-
-        An integer keeps enough spread to try its neighbours, so that it cannot stall on a plateau
-        (Marty et al. 2024). Above a third of the box, a spread would only sample the folds.
-        """
-        floor = min(0.2, 0.3 * popsize / self.n)
-        least = 0.0 if self.integer is None else np.where(self.integer, floor, 0.0)
+    def std_limits(self) -> tuple[Vector | float, Vector | float]:
+        """The least and the most standard deviation: a wider one would only sample the folds."""
+        least = 0.0 if self.integer is None else least_stds(self.integer)
         if self.limits is None:
             return least, np.inf
         lower, upper, margin = self.limits / 3
         return least, upper - lower + 2 * margin
+
+    def centring(self) -> Centring | None:
+        """The part that a run needs if there are integers."""
+        if self.integer is None or not self.integer.any():
+            return None
+        if self.limits is None:
+            return Centring(self.integer, np.full(self.n, -np.inf), np.full(self.n, np.inf))
+        return Centring(self.integer, self.lower, self.upper)
 
     def another_start(self, random: RandomStream, sigma: float, first_sigma: float) -> Vector:
         """Where a further run with this ``sigma`` starts.

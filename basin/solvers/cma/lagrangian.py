@@ -9,8 +9,8 @@ exact for linear functions.
 import numpy as np
 
 from basin._core.elementary import exp, log
-from basin._core.ranking import ranking
-from basin._typing import Mask, Matrix, Vector
+from basin._typing import Indices, Mask, Matrix, Vector
+from basin.framework.constraints import FEASIBILITY_TOLERANCE
 from basin.framework.record import Record
 from basin.solvers.cma.candidates import Candidates
 
@@ -18,16 +18,24 @@ DAMPING = 5.0
 K_1, K_2 = 10.0, 5.0
 FIRST = 1.0
 CHI = 1.0
+FAR = 3.0
+RUSH = 1.5
+CAP = 1e15
 
 
 class Lagrangian(Record):
-    """The multipliers γ and the penalty factors ω, one of each for a constraint."""
+    """The multipliers γ and the penalty factors ω, one of each for a constraint.
+
+    If no ω is large enough, there may be no feasible point. It is then ``restoring``: points are
+    ranked by their violation alone, until most of a generation is feasible after all.
+    """
 
     def __init__(self, n: int) -> None:
         self.n = n
         self.multipliers = self.factors = self.first_factors = np.empty(0)
         self.inequalities = 0
         self.last: tuple[float, Vector] | None = None
+        self.restoring = False
 
     def terms(self, candidates: Candidates) -> Vector:
         """H - f at each candidate, and NaN at a rejected one."""
@@ -36,25 +44,41 @@ class Lagrangian(Record):
         if known.any():
             if not self.factors.size:
                 self._begin(candidates.costs[known], constraints)
-            terms[known] = self._term(constraints)
+            if self.restoring:
+                terms[known] = self._violations(constraints).max(axis=1) - candidates.costs[known]
+            else:
+                terms[known] = self._term(constraints)
         return terms
 
-    def update(self, generation: Candidates, values: Vector, weights: tuple[float, ...]) -> None:
-        """Adapt to a generation whose ``values`` have just moved the mean."""
+    def update(self, generation: Candidates, selected: Indices, weights: Vector) -> bool:
+        """Adapt to a generation. Say whether it is too far from feasible to have a feasible point."""
         known, constraints = self._usable(generation)
-        selected = ranking(values[known])[: len(generation) // 2]
-        shares = np.array(weights[: selected.size])
-        shares /= shares.sum()
-        cost = float((shares * generation.costs[known][selected]).sum())
-        now = (shares[:, np.newaxis] * constraints[selected]).sum(axis=0)
+        if not known[selected].all():
+            return False
+        if self.restoring:
+            if np.median(self._violations(constraints).max(axis=1)) <= FEASIBILITY_TOLERANCE:
+                self._begin(generation.costs[known], constraints)
+            return False
+        rows = np.cumsum(known)[selected] - 1
+        cost = float((weights * generation.costs[selected]).sum())
+        now = (weights[:, np.newaxis] * constraints[rows]).sum(axis=0)
+        violations = self._violations(now)
+        far = violations > np.maximum(FAR * np.ptp(constraints, axis=0), FEASIBILITY_TOLERANCE)
 
         if self.last is not None:
             self._adapt_factors(cost, now, *self.last)
+            self.factors[far & (violations > 0.9 * self._violations(self.last[1]))] *= RUSH
         self.last = cost, now
+        self.restoring = bool((self.factors > CAP * self.first_factors)[far].any())
         with np.errstate(over="ignore"):
             multipliers = np.clip(self.multipliers + self.factors * now / DAMPING, -1e150, 1e150)
         multipliers[: self.inequalities] = np.maximum(multipliers[: self.inequalities], 0)
         self.multipliers = multipliers
+        return bool(far.any())
+
+    def _violations(self, constraints: Matrix) -> Matrix:
+        inequality = np.arange(constraints.shape[-1]) < self.inequalities
+        return np.where(inequality, np.maximum(constraints, 0), np.abs(constraints))
 
     def _adapt_factors(self, cost: float, now: Vector, last_cost: float, last: Vector) -> None:
         """Raise ω where its term is too small to be felt, or the constraint hardly moves."""
@@ -76,6 +100,7 @@ class Lagrangian(Record):
             self.factors = np.clip(FIRST * cost_range / ranges / ranges, 1e-150, 1e150)
         self.first_factors = self.factors.copy()
         self.multipliers = np.zeros(ranges.size)
+        self.last, self.restoring = None, False
 
     def _counted(self, constraints: Matrix) -> Matrix:
         """The constraint values, with each inequality's raised to where its term is least."""

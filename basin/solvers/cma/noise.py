@@ -10,8 +10,6 @@ from basin._typing import Indices, Matrix, Vector
 from basin.framework.record import Record
 from basin.solvers.cma.distribution import Distribution
 
-UP, DOWN, SIG, RATE = 1.5, 1.1, 1.0, 0.0
-
 
 class Expansion(Record):
     """Widens the search whenever a generation's values are too close to be told apart."""
@@ -35,6 +33,9 @@ class Reevaluation(Record):
 
     Every point's value is an average over ``repeats`` evaluations, and a few points are averaged
     a second time. While the two averages rank differently, ``repeats`` and σ grow.
+
+    Beyond the paper, the mean takes only 1 / ``repeats`` of its step. The samples stay far enough
+    apart to be ranked, while the mean averages over generations.
     """
 
     MOST_REPEATS = 1000
@@ -64,11 +65,11 @@ class Reevaluation(Record):
         distribution = run.distribution
         if _excess_rank_change(first, second, again.size) > 0:
             if self.repeats < self.MOST_REPEATS:
-                distribution.sigma *= 1 + SIG * 2 / (distribution.n + 10)
-            self.repeats = min(UP * self.repeats, self.MOST_REPEATS)
+                distribution.sigma *= 1 + 2 / (distribution.n + 10)
+            self.repeats = min(1.2 * self.repeats, self.MOST_REPEATS)
         else:
-            self.repeats = max(self.repeats / DOWN, 1.0)
-        distribution.mean_rate = self.repeats**-RATE
+            self.repeats = max(self.repeats / 1.2, 1.0)
+        distribution.mean_rate = 1 / self.repeats
         with np.errstate(invalid="ignore"):
             return 0.5 * first + 0.5 * second
 

@@ -12,10 +12,14 @@ from basin.framework.record import Record
 from basin.solvers.cma.candidates import Candidates, join
 from basin.solvers.cma.distribution import Distribution
 from basin.solvers.cma.domain import Domain
+from basin.solvers.cma.integers import Centring
 from basin.solvers.cma.lagrangian import Lagrangian
 from basin.solvers.cma.noise import Expansion
 from basin.solvers.cma.screen import Screen
 from basin.solvers.cma.trend import Trend
+
+
+WIDEN = 1.2
 
 
 class Assessor(Protocol):
@@ -54,6 +58,7 @@ class Run(Record):
         self.trend = Trend(distribution.n, distribution.popsize)
         self.assessor: Assessor | None = None
         self.lagrangian: Lagrangian | None = None
+        self.centring: Centring | None = None
         self.expansion: Expansion | None = None
         self.generation: Candidates | None = None
         self.asked: Candidates | None = None
@@ -114,15 +119,15 @@ class Run(Record):
             return
         self.rejected_for = 0
 
-        best, median, worst = distribution.best, distribution.median, distribution.worst
         if self.lagrangian is None:
-            trend.add(best, median, worst, distribution.spread, best)
+            best = distribution.best
+            trend.add(best, distribution.median, distribution.worst, distribution.spread, best)
         else:
-            self.lagrangian.update(generation, values, distribution.parameters.weights)
-            # The Lagrangian keeps changing, and the cost may have to rise to reach a constraint.
-            costs = np.sort(generation.costs[values < math.inf]).tolist()
-            spread = distribution.spread
-            trend.add(costs[0], costs[len(costs) // 2], costs[-1], spread, spread)
+            self._adapt_lagrangian(self.lagrangian, generation, values)
+        if self.centring is not None:
+            rows, weights = distribution.selection(values)
+            selected = generation.internal[rows]
+            distribution.mean = self.centring.centred(distribution.mean, selected, weights)
         if self.expansion is not None:
             self.expansion.adjust(distribution)
         if trend.flat_for and not trend.scale:
@@ -132,6 +137,20 @@ class Run(Record):
             if (winner := int(ranking(values)[0])) in self.distant:
                 self.guests.append(generation.take([winner]))
             self.distant = []
+
+    def _adapt_lagrangian(
+        self, lagrangian: Lagrangian, generation: Candidates, values: Vector
+    ) -> None:
+        distribution = self.distribution
+        spread = distribution.spread
+        if lagrangian.update(generation, *distribution.selection(values)):
+            # The minimum is about to move, so this is no time to converge, or to judge progress.
+            distribution.sigma *= WIDEN if spread < 0.5 else 1.0
+            return
+        # The Lagrangian keeps changing, and the cost may have to rise to reach a constraint.
+        watched = values if lagrangian.restoring else generation.costs
+        costs = np.sort(watched[values < math.inf]).tolist()
+        self.trend.add(costs[0], costs[len(costs) // 2], costs[-1], spread, spread)
 
     def _look_around(self) -> None:
         """After a wholly rejected generation, try ever shorter and ever longer steps in turn."""

@@ -113,10 +113,6 @@ class Search(Record):
 
     def review(self, settings: Settings, state: Any) -> Stop | None:
         """After a generation, replace the runs that have ended. Say why, if none is left."""
-        domain = self.domain
-        if domain.integer is not None and domain.limits is not None:
-            for run in self.runs:
-                run.distribution.mean = domain.settle(run.distribution.mean)
         if not settings.many_runs:
             return _FAILED if self.runs[0].distribution.failed else None
         if self.ended and self.schedule.restarts < settings.max_restarts:
@@ -177,14 +173,16 @@ class Search(Record):
     def _new_run(self, settings: Settings, random: RandomStream, popsize: int, sigma: float) -> Run:
         domain, number = self.domain, random.stream
         mean = domain.another_start(random, sigma, self.sigma) if number else domain.start
-        limits = domain.std_limits(popsize)
+        limits = domain.std_limits()
         kind = OneThreadDistribution if settings.form == "lapack" else Distribution
         distribution = kind(
             settings.form, popsize, settings.active, mean, sigma, domain.scale, *limits
         )
         run = Run(number, distribution, random)
+        run.centring = domain.centring()
         if self.constrained:
             run.lagrangian = Lagrangian(domain.n)
+            run.trend.patience *= 8  # the multipliers take their time
         if settings.noise == "expand":
             run.expansion = Expansion(self.sigma)
         if settings.noise == "reevaluate":

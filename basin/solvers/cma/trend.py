@@ -12,6 +12,7 @@ class Trend(Record):
 
     Attributes:
         window: How many generations count as recent.
+        patience: How many generations without progress count as stagnation, at least.
         level: The median value of the last generation.
         gap: That median less the generation's best.
         scale: How much the values varied at first, or 0 if they have not yet.
@@ -21,6 +22,7 @@ class Trend(Record):
 
     def __init__(self, n: int, popsize: int) -> None:
         self.window = 10 + math.ceil(30 * n / popsize)
+        self.patience = self.window + 110
         self.recent: list[float] = []
         self.level = self.gap = math.inf
         self.scale = 0.0
@@ -71,7 +73,7 @@ class Trend(Record):
         """The tutorial's stagnation test, on the last fifth of the run or more."""
         del self.recent[: -self.window]
         entries = len(self.long_run[0])
-        stretch = max((self.window + 110) // self.stride, entries // 5)
+        stretch = max(self.patience // self.stride, entries // 5)
         part = int(0.3 * stretch)
         self.stagnant = entries >= stretch and all(
             _median(series[-part:]) >= _median(series[-stretch:][:part]) for series in self.long_run
