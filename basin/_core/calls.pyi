@@ -1,10 +1,17 @@
 from collections.abc import Callable
 from typing import Any
 
-from basin._typing import Vector
+from basin._typing import Matrix, Vector
 
-def unknown_costs(count: int) -> Vector: ...
-def call_each(
-    function: Callable[[Vector], Any], convert: Callable[[Any], float], batch: Any
-) -> None: ...
+class Batch:
+    task: Any
+    points: Matrix
+    values: Any
+    started: int
+    candidates: bool
+    def __init__(self, task: Any, points: Matrix, candidates: bool = False) -> None: ...
+    def call_each(
+        self, function: Callable[[Vector], Any], convert: Callable[[Any], float]
+    ) -> None: ...
+
 def lowest_below(costs: Vector, ceiling: float = ...) -> int: ...

@@ -1,51 +1,72 @@
 """The loop that calls a Python objective, and the scans of what it returned."""
 
+cimport cython
 cimport numpy as cnp
 from cpython.exc cimport PyErr_CheckSignals
 from cpython.float cimport PyFloat_AS_DOUBLE, PyFloat_Check
+from cpython.ref cimport Py_REFCNT
 from libc.math cimport INFINITY, NAN
 from libc.string cimport memcpy
 
 from basin._core.arrays cimport doubles, new_vector
+from basin._core.loops cimport fill
 
 cnp.import_array()
 
 
-def unknown_costs(Py_ssize_t count):
-    """A new vector of NaN."""
-    cdef cnp.ndarray costs = new_vector(count)
-    cdef double* data = doubles(costs, 1)
-    cdef Py_ssize_t i
-    for i in range(count):
-        data[i] = NAN
-    return costs
+@cython.auto_pickle(False)
+cdef class Batch:
+    """Points on their way through an evaluator.
 
-
-def call_each(function, convert, batch):
-    """Fill ``batch.values`` with ``function`` of each point from row ``batch.started`` on.
-
-    Each call gets an array of its own. Anything but a float goes through ``convert``.
-    ``batch.started`` counts the calls begun, also when one raises.
+    It is filled in place, so it tells what was done even when the evaluator raises: ``started``
+    counts the calls begun. A point without a value has NaN in ``values`` if the task is scalar,
+    and None otherwise. Of ``candidates``, the cost alone decides whether one is the new best point.
     """
-    cdef cnp.ndarray points = batch.points, costs = batch.values, x
-    cdef const double* rows = doubles(points, 2)
-    cdef double* out = doubles(costs, 1)
-    cdef Py_ssize_t count = points.shape[0], n = points.shape[1], started = batch.started
-    if costs.shape[0] != count or started < 0:
-        raise ValueError("the batch's values do not match its points")
-    try:
-        while started < count:
+
+    cdef readonly object task, points
+    cdef public object values
+    cdef public Py_ssize_t started
+    cdef public bint candidates
+
+    def __init__(self, task, points, bint candidates=False):
+        cdef Py_ssize_t count = len(points)
+        self.task, self.points, self.candidates = task, points, candidates
+        if task.scalar:
+            self.values = new_vector(count)
+            fill(doubles(self.values, 1), NAN, count)
+        else:
+            self.values = [None] * count
+
+    def call_each(self, function, convert):
+        """Fill ``values`` with ``function`` of each point from row ``started`` on.
+
+        Each call gets an array that it may keep. Anything but a float goes through ``convert``.
+        """
+        cdef cnp.ndarray points = self.points, costs = self.values, x = None
+        cdef const double* rows = doubles(points, 2)
+        cdef double* out = doubles(costs, 1)
+        cdef Py_ssize_t count = points.shape[0], n = points.shape[1], row
+        if costs.shape[0] != count or self.started < 0:
+            raise ValueError("the batch's values do not match its points")
+        for row in range(self.started, count):
             PyErr_CheckSignals()
-            x = new_vector(n)
-            memcpy(cnp.PyArray_DATA(x), rows + started * n, n * sizeof(double))
-            started += 1
+            if x is None or not is_spare(x, n):
+                x = new_vector(n)
+            memcpy(cnp.PyArray_DATA(x), rows + row * n, n * sizeof(double))
+            self.started = row + 1
             value = function(x)
-            if PyFloat_Check(value):
-                out[started - 1] = PyFloat_AS_DOUBLE(value)
-            else:
-                out[started - 1] = convert(value)
-    finally:
-        batch.started = started
+            out[row] = PyFloat_AS_DOUBLE(value) if PyFloat_Check(value) else convert(value)
+
+
+cdef inline bint is_spare(cnp.ndarray x, Py_ssize_t n) noexcept:
+    """Whether the last call has let go of ``x`` and left its form alone, so it can serve again."""
+    return (
+        Py_REFCNT(x) == 1
+        and cnp.PyArray_NDIM(x) == 1
+        and x.shape[0] == n
+        and cnp.PyArray_TYPE(x) == cnp.NPY_FLOAT64
+        and cnp.PyArray_ISCARRAY(x)
+    )
 
 
 def lowest_below(cnp.ndarray costs, double ceiling=INFINITY):

@@ -3,7 +3,7 @@ from basin._core.vector cimport Kernels
 
 cdef class Covariance:
     cdef readonly Py_ssize_t n, width
-    cdef readonly double condition
+    cdef public double condition
     cdef double[::1] variances
     cdef double[::1] deviations
 
@@ -23,7 +23,7 @@ cdef class FullCovariance(Covariance):
     cdef double[:, ::1] weighted_steps
     cdef double[::1] weights
     cdef Py_ssize_t waiting
-    cdef double kept
+    cdef public double kept
 
     cdef const Kernels* kernels(self) noexcept nogil
     cdef void flush(self) noexcept nogil

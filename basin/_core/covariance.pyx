@@ -40,13 +40,6 @@ cdef class Covariance:
             "deviations": np.asarray(self.deviations),
         }
 
-    def restore(self, saved):
-        """Go on from what ``save`` returned."""
-        self.condition = saved["condition"]
-        for name, view in self.save().items():
-            if isinstance(view, np.ndarray):
-                view[...] = saved[name]
-
     def to_array(self):
         """C itself, with every update applied: here, as its diagonal."""
         return np.array(self.variances)
@@ -122,15 +115,21 @@ cdef class FullCovariance(Covariance):
     def save(self):
         return Covariance.save(self) | {
             "kept": self.kept,
+            "terms_waiting": self.waiting,
             "matrix": np.asarray(self.matrix)[:, : self.n],
             "factor": np.asarray(self.factor)[:, : self.n],
             "steps": np.asarray(self.steps)[: self.waiting, : self.n],
             "weights": np.asarray(self.weights)[: self.waiting],
         }
 
-    def restore(self, saved):
-        self.kept, self.waiting = saved["kept"], min(len(saved["weights"]), MOST_WAITING)
-        Covariance.restore(self, saved)
+    @property
+    def terms_waiting(self):
+        """How many rank-one terms have not been applied yet."""
+        return self.waiting
+
+    @terms_waiting.setter
+    def terms_waiting(self, size_t count):
+        self.waiting = min(count, <size_t> MOST_WAITING)
 
     def start_from(self, matrix):
         """Replace C by a symmetric positive definite ``matrix``."""

@@ -17,6 +17,7 @@ from basin._core.covariance cimport Covariance
 from basin._core.elementary cimport exp
 from basin._core.loops cimport add_multiple, fill, inner, rescale
 from basin._core.ranking cimport rank
+from basin._core.trend cimport Trend
 from basin._core.vector cimport aligned_zeros
 
 cnp.import_array()
@@ -28,7 +29,7 @@ cdef enum:
 _VECTORS = ("mean", "scale", "first_std", "least_std", "most_std", "path_sigma", "path_c")
 _NUMBERS = (
     "sigma", "mean_rate", "generation", "path_decay", "spread", "best", "median", "worst",
-    "coordinate_stuck", "axis_stuck", "failed",
+    "coordinate_stuck", "axis_stuck", "failed", "rejected_for",
 )
 
 
@@ -39,13 +40,14 @@ cdef class Gaussian:
     After each update: ``best``, ``median`` and ``worst`` are of the values, with ``inf`` for
     NaN; ``spread`` is the largest standard deviation as a share of its first, among variables
     without a lower limit; the ``stuck`` flags tell that a fraction of a step no longer moves
-    the mean; and ``failed`` that C was beyond repair.
+    the mean; ``failed`` that C was beyond repair; and ``rejected_for`` counts the generations in
+    a row without a value.
     """
 
     cdef readonly Py_ssize_t n, popsize
     cdef readonly Covariance covariance
     cdef public double sigma, mean_rate, path_decay, spread, best, median, worst
-    cdef public Py_ssize_t generation
+    cdef public size_t generation, rejected_for
     cdef public bint coordinate_stuck, axis_stuck, failed
 
     cdef double[::1] weights
@@ -89,24 +91,14 @@ cdef class Gaussian:
         self.spread = 1
 
     def save(self):
-        """All that changes, as numbers and views of arrays."""
+        """All that changes besides the covariance, as numbers and views of arrays."""
         return {
             **{name: getattr(self, name) for name in _NUMBERS},
             **dict(zip(_VECTORS, np.asarray(self.vectors))),
             "z": np.asarray(self.z),
             "y": np.asarray(self.y)[:, : self.n],
             "foreign": np.asarray(self.foreign),
-            "covariance": self.covariance.save(),
         }
-
-    def restore(self, saved):
-        """Go on from what ``save`` returned."""
-        self.covariance.restore(saved["covariance"])
-        for name, view in self.save().items():
-            if name in _NUMBERS:
-                setattr(self, name, saved[name])
-            elif name != "covariance":
-                view[...] = saved[name]
 
     @property
     def mean(self):
@@ -195,22 +187,42 @@ cdef class Gaussian:
             fill(z, 0, n)
         return True
 
-    def update(self, cnp.ndarray values):
-        """Adapt to the last generation, lowest values first. If all were rejected, say False."""
+    def update(self, cnp.ndarray values, Trend trend=None):
+        """Adapt to the last generation, lowest values first, and note it in ``trend``.
+
+        Say whether the values had anything to teach: not if all were equal, or all rejected.
+        """
         cdef const double* data = doubles(values, 1)
         if values.shape[0] != self.popsize:
             raise ValueError(f"expected {self.popsize} values, not {values.shape[0]}")
+        cdef bint noted = trend is not None
         with nogil:
             rank(data, self.popsize, &self.ranks[0, 0], &self.ranks[1, 0])
             self.best = nan_to_inf(data[self.ranks[0, 0]])
             self.median = nan_to_inf(data[self.ranks[0, self.mu]])
             self.worst = nan_to_inf(data[self.ranks[0, self.popsize - 1]])
+            self.rejected_for = self.rejected_for + 1 if self.best == INFINITY else 0
             if self.best < INFINITY:
                 self.adapt()
                 self.keep_in_range()
                 self.keep_within_limits()
                 self.take_measures()
-        return self.best < INFINITY
+                if noted:
+                    trend.note(self.best, self.median, self.worst, self.spread, self.best)
+        return self.best < self.worst
+
+    def is_calm(self, Trend trend not None, double least_spread, double least_gap):
+        """Whether every measure is far from its extremes, so that no stop test need look.
+
+        ``least_gap`` is a share of the scale of the values.
+        """
+        return (
+            least_spread <= self.spread < 1e9
+            and trend.gap > least_gap * trend.scale + 1e-14 * fabs(trend.level)
+            and self.covariance.condition < 1e13
+            and not (self.coordinate_stuck or self.axis_stuck or self.failed or self.rejected_for)
+            and not trend.stagnant
+        )
 
     cdef void adapt(self) noexcept nogil:
         cdef Py_ssize_t n = self.n, i, k

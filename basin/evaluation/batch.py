@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from basin._core.calls import unknown_costs
+from basin._core.calls import Batch as Batch
 from basin._typing import Matrix, Vector
 
 
@@ -56,24 +56,6 @@ class Failure:
     def from_exception(cls, x: Vector, error: BaseException) -> "Failure":
         """The record of a point at which the function raised ``error``."""
         return cls(x.copy(), "exception", f"{type(error).__name__}: {error}")
-
-
-class Batch:
-    """Points on their way through an evaluator.
-
-    It is filled in place, so it tells what was done even when the evaluator raises. A point
-    without a value has NaN in ``values`` if the task is scalar, and None otherwise. Of
-    ``candidates``, the cost alone decides whether one is the new best point.
-    """
-
-    __slots__ = ("candidates", "points", "started", "task", "values")
-
-    def __init__(self, task: Task, points: Matrix) -> None:
-        self.task = task
-        self.points = points
-        self.started = 0
-        self.candidates = False
-        self.values: Any = unknown_costs(len(points)) if task.scalar else [None] * len(points)
 
 
 def describe_point(x: Vector) -> str:

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from itertools import zip_longest
 from typing import Any
 
-from basin._core.calls import call_each
 from basin._typing import Vector
 from basin.evaluation.batch import Batch, Failure, Task, name_point
 from basin.evaluation.evaluator import Evaluator
@@ -24,9 +23,10 @@ class SerialEvaluator(Evaluator):
         if task.vectorized:
             self._evaluate_rows(batch, 0, len(points))
         elif task.scalar and self.listener is None:
-            while batch.started < len(points):
+            while True:
                 try:
-                    call_each(task.function, as_cost, batch)
+                    batch.call_each(task.function, as_cost)
+                    return
                 except Exception as error:
                     if not self._rejects(error, points[batch.started - 1]):
                         raise

@@ -139,17 +139,18 @@ class Problem(AsynchronousMeter):
         counts = ledger.counts
         before = counts.cost + counts.residual
         fits = before + len(points) <= self.max_nfev
-        batch = Batch(task, points if fits else self._affordable(points, probe))
-        batch.candidates = not probe and self.constraints is None
+        candidates = not probe and self.constraints is None
+        batch = Batch(task, points if fits else self._affordable(points, probe), candidates)
         try:
             self.evaluator.evaluate(batch)
         finally:
             counts.cost += batch.started
-            if batch.candidates:
-                ledger.best.consider_rows(points, batch.values, before)
+            costs = batch.values
+            if candidates:
+                ledger.best.consider_rows(points, costs, before)
         if not fits:
             raise self._out_of_evaluations()
-        return batch.values
+        return costs
 
     def gradient(self, x: Vector, cost: float | None = None) -> Vector:
         """The gradient at ``x``. Giving the ``cost`` there saves a difference probe."""

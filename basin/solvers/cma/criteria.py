@@ -11,6 +11,8 @@ from basin.solvers.cma.run import Run
 
 #: Generations in a row that are flat from the start, or wholly rejected, before a run gives up.
 _PATIENCE = 20
+#: Values that have levelled out may vary by this many times the tolerance.
+_NOISE = 1e3
 _ROUNDING = 4 * sys.float_info.epsilon
 
 
@@ -29,6 +31,33 @@ class RunCriterion(Criterion):
     @abstractmethod
     def check_run(self, run: Run) -> Stop | None:
         """A :class:`Stop` if this run should end."""
+
+
+class AllTests(Criterion):
+    """The three tests below, behind one quick look at whether any of them could be met."""
+
+    needs = ("search",)
+
+    def __init__(self, tol_x: float, tol_fun: float) -> None:
+        steps, values = CmaEsTolerance(tol_x), CmaEsCostTolerance(tol_fun)
+        self._tests = [steps, values, CmaEsStall()]
+        self._least_spread, self._least_gap = steps.tolerance, _NOISE * values.tolerance
+
+    def check(self, state: Any) -> Stop | None:
+        """The verdict on the only run."""
+        if not state.search.runs:
+            return None
+        run = state.search.runs[0]
+        if run.distribution.is_calm(run.trend, self._least_spread, self._least_gap):
+            return None
+        return self.check_run(run)
+
+    def check_run(self, run: Run) -> Stop | None:
+        """The verdict of the first test that is met."""
+        for test in self._tests:
+            if stop := test.check_run(run):
+                return stop
+        return None
 
 
 class CmaEsTolerance(RunCriterion):
@@ -60,11 +89,13 @@ class CmaEsCostTolerance(RunCriterion):
     def check_run(self, run: Run) -> Stop | None:
         trend, tolerance = run.trend, self.tolerance
         scale, size = trend.scale, abs(trend.level)
-        if not trend.gap <= 1e3 * tolerance * scale + _ROUNDING * size or not (tolerance and scale):
+        if not trend.gap <= _NOISE * tolerance * scale + _ROUNDING * size or not (
+            tolerance and scale
+        ):
             return None
         found = trend.recent_range()
         threshold = max(tolerance * min(1.0, scale), _ROUNDING * size)
-        noise_floor = 1e3 * tolerance * min(size, scale)
+        noise_floor = _NOISE * tolerance * min(size, scale)
         if threshold < found <= noise_floor and trend.has_levelled():
             threshold = noise_floor
         if not found <= threshold < float("inf"):
@@ -80,13 +111,17 @@ class CmaEsStall(RunCriterion):
     """Stop when CMA-ES can get no further.
 
     That is when the steps have grown 1e20-fold, the covariance matrix has a condition above
-    1e14, a step no longer changes the mean, the values are flat or all rejected, or a long
+    1e14 or cannot be factorised, a step no longer changes the mean, the values are flat or all rejected, or a long
     stretch of generations has brought no progress.
     """
 
     def check_run(self, run: Run) -> Stop | None:
         distribution, trend = run.distribution, run.trend
         spread, condition = distribution.spread, distribution.covariance.condition
+        if distribution.failed:
+            return Stop(
+                TerminationReason.SOLVER_FAILED, "the covariance matrix could not be factorised"
+            )
         if spread > 1e20 or (condition > 1e14 and spread > 1e10):
             return Stop(
                 TerminationReason.UNBOUNDED,
@@ -100,10 +135,10 @@ class CmaEsStall(RunCriterion):
                 TerminationReason.ILL_CONDITIONED,
                 f"the covariance matrix has a condition of {condition:.3g}, above the limit 1e14",
             )
-        if run.rejected_for >= _PATIENCE:
+        if distribution.rejected_for >= _PATIENCE:
             return Stop(
                 TerminationReason.NO_FINITE_VALUE,
-                f"every point of the last {run.rejected_for} generations was rejected",
+                f"every point of the last {distribution.rejected_for} generations was rejected",
             )
         if trend.flat_for and trend.flat_for >= (trend.window + 1 if trend.scale else _PATIENCE):
             return Stop(

@@ -1,6 +1,7 @@
-"""The compiled search distribution, as a record that can be stored and copied."""
+"""The compiled parts of a run, as records that can be stored and copied."""
 
 import copy
+import math
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from basin._core.covariance_cholesky import CholeskyCovariance
 from basin._core.covariance_jacobi import JacobiCovariance
 from basin._core.gaussian import Gaussian
 from basin._core.ranking import ranking
+from basin._core.trend import Trend
 from basin._typing import Indices, Vector
 from basin.framework.record import Record
 from basin.solvers.cma.parameters import parameters
@@ -45,26 +47,52 @@ class Distribution(Gaussian, Record):
 
     def __getstate__(self) -> dict[str, Any]:
         kind = {"form": self.form, "popsize": self.popsize, "active": self.active}
-        return kind | copy.deepcopy(self.save())
+        return kind | copy.deepcopy(self.save() | {"covariance": self.covariance.save()})
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         Distribution.__init__(self, saved["form"], saved["popsize"], saved["active"], saved["mean"])
-        self.restore(saved)
+        _restore(self, saved)
+        _restore(self.covariance, saved["covariance"])
 
 
 class OneThreadDistribution(Distribution):
     """Keeps LAPACK on one thread: more would change the bits, and spin during evaluations."""
 
-    def update(self, values: Vector) -> bool:
+    def update(self, values: Vector, trend: Trend | None = None) -> bool:
         if (self.generation + 1) % self.parameters.refresh_every or self.n < 16:
-            return super().update(values)
+            return super().update(values, trend)
         from basin.evaluation.blas import BLAS_LIMIT
 
         BLAS_LIMIT.hold(self, 1)
         try:
-            return super().update(values)
+            return super().update(values, trend)
         finally:
             BLAS_LIMIT.release(self)
+
+
+class RunTrend(Trend, Record):
+    """A :class:`Trend` with the tutorial's spans of generations."""
+
+    def __init__(self, n: int, popsize: int) -> None:
+        window = 10 + math.ceil(30 * n / popsize)
+        super().__init__(window, window + 110)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return copy.deepcopy(self.save())
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        super().__init__(len(saved["recent"]), saved["patience"])
+        _restore(self, saved)
+
+
+def _restore(kernel: Any, saved: dict[str, Any]) -> None:
+    """Undo ``kernel.save()``. The numbers come first, since some give the sizes of arrays."""
+    for name, part in kernel.save().items():
+        if not isinstance(part, np.ndarray):
+            setattr(kernel, name, saved[name])
+    for name, part in kernel.save().items():
+        if isinstance(part, np.ndarray):
+            part[...] = saved[name]
 
 
 def _covariance_class(form: str) -> type[Covariance]:

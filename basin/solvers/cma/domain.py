@@ -20,6 +20,7 @@ class Domain(Record):
     The search never sees the folding or the rounding: to it they are part of the objective.
 
     Attributes:
+        is_open: Whether the two kinds of coordinates are the same.
         n: The number of variables that are searched.
         start: The starting point, in the search's coordinates.
         scale: The first standard deviations there, as multiples of σ.
@@ -52,6 +53,7 @@ class Domain(Record):
                 # The first and the last whole number get as wide an interval as the others.
                 self.limits[:2, self.integer] += [[-0.5], [0.5]]
                 self.limits[2, self.integer] = 0
+        self.is_open = box is None and integer is None
         self.n, self.scale = scale.size, scale
         self.start = self.inward(self.x0)
 
@@ -82,9 +84,7 @@ class Domain(Record):
 
     def point(self, internal: Vector) -> Vector:
         """The user's point for one of the search's."""
-        if self.limits is None and self.integer is None:
-            return internal
-        return self.outward(internal[np.newaxis])[0]
+        return internal if self.is_open else self.outward(internal[np.newaxis])[0]
 
     def inward(self, x: Vector, near: Vector | None = None) -> Vector:
         """The search's coordinates of the user's ``x``: of several, those closest to ``near``."""

@@ -1,6 +1,7 @@
 """One run of CMA-ES, from its start to its stop, as a machine that asks and is told."""
 
 import math
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -10,13 +11,12 @@ from basin._typing import Indices, Matrix, Vector
 from basin.framework.random import RandomStream
 from basin.framework.record import Record
 from basin.solvers.cma.candidates import Candidates, join
-from basin.solvers.cma.distribution import Distribution
+from basin.solvers.cma.distribution import Distribution, RunTrend
 from basin.solvers.cma.domain import Domain
 from basin.solvers.cma.integers import Centring
 from basin.solvers.cma.lagrangian import Lagrangian
 from basin.solvers.cma.noise import Expansion
 from basin.solvers.cma.screen import Screen
-from basin.solvers.cma.trend import Trend
 
 
 WIDEN = 1.2
@@ -45,17 +45,16 @@ class Run(Record):
         number: Its place among the runs of a search, and its random stream.
         asked: The candidates that it is waiting for.
         batches: How many times it has been told.
-        last: The generation that it adapted to last.
+        last: The points and costs of the generation that it adapted to last.
         injected: Points that are to be in the next generation.
         guests: Evaluated points that compete for a place in the next generation.
-        rejected_for: For how many generations in a row every point has been rejected.
     """
 
     def __init__(self, number: int, distribution: Distribution, random: RandomStream) -> None:
         self.number = number
         self.distribution = distribution
         self.random = random
-        self.trend = Trend(distribution.n, distribution.popsize)
+        self.trend = RunTrend(distribution.n, distribution.popsize)
         self.assessor: Assessor | None = None
         self.lagrangian: Lagrangian | None = None
         self.centring: Centring | None = None
@@ -63,11 +62,30 @@ class Run(Record):
         self.generation: Candidates | None = None
         self.asked: Candidates | None = None
         self.rows: Indices | None = None
-        self.last: Candidates | None = None
+        self.last: tuple[Matrix, Vector] | None = None
         self.injected: list[Vector] = []
         self.guests: list[Candidates] = []
         self.distant: list[int] = []
-        self.batches = self.evaluations = self.rejected_for = 0
+        self.batches = self.evaluations = 0
+
+    @property
+    def has_parts(self) -> bool:
+        """Whether any of the optional parts is in use."""
+        return bool(self.assessor or self.lagrangian or self.centring or self.expansion)
+
+    def advance(self, domain: Domain, evaluate: Callable[[Matrix], Vector]) -> None:
+        """A whole generation, as ``ask`` and ``tell`` make it when no part is in use."""
+        drawn = self.distribution.sample(self.random)
+        points = drawn if domain.is_open else domain.outward(drawn)
+        try:
+            costs = evaluate(points)
+        except BaseException:
+            self.asked = Candidates(drawn, points)
+            raise
+        if not self.distribution.update(costs, self.trend):
+            self._look_around()
+        self.last = points, costs
+        self.evaluations += len(costs)
 
     def ask(self, domain: Domain, screen: Screen | None) -> Candidates:
         """What to evaluate next: the same candidates until the run is told about them."""
@@ -95,7 +113,7 @@ class Run(Record):
             generation = self._admit_guests(generation)
         self._adapt(generation)
         self.asked = self.generation = None
-        self.last = generation
+        self.last = generation.points, generation.costs
         return True
 
     def draw_one(self, domain: Domain, screen: Screen | None) -> Candidates:
@@ -111,32 +129,25 @@ class Run(Record):
             self.distant.append(row)
 
     def _adapt(self, generation: Candidates) -> None:
-        distribution, trend = self.distribution, self.trend
+        distribution, lagrangian = self.distribution, self.lagrangian
         offsets = self._offsets(generation)
         values = generation.costs if offsets is None else _sum(generation.costs, offsets)
-        if not distribution.update(values):
+        distant, self.distant = self.distant, []
+        if not distribution.update(values, None if lagrangian else self.trend):
             self._look_around()
+        if distribution.rejected_for:
             return
-        self.rejected_for = 0
-
-        if self.lagrangian is None:
-            best = distribution.best
-            trend.add(best, distribution.median, distribution.worst, distribution.spread, best)
-        else:
-            self._adapt_lagrangian(self.lagrangian, generation, values)
+        if lagrangian is not None:
+            self._adapt_lagrangian(lagrangian, generation, values)
         if self.centring is not None:
             rows, weights = distribution.selection(values)
             selected = generation.internal[rows]
             distribution.mean = self.centring.centred(distribution.mean, selected, weights)
         if self.expansion is not None:
             self.expansion.adjust(distribution)
-        if trend.flat_for and not trend.scale:
-            distribution.sigma *= 1.3  # nothing but a plateau so far: look for its edge
-        if self.distant:
-            # A shortened step does not reach a distant point, so it stays while it is the best.
-            if (winner := int(ranking(values)[0])) in self.distant:
-                self.guests.append(generation.take([winner]))
-            self.distant = []
+        # A shortened step does not reach a distant point, so it stays while it is the best.
+        if distant and (winner := int(ranking(values)[0])) in distant:
+            self.guests.append(generation.take([winner]))
 
     def _adapt_lagrangian(
         self, lagrangian: Lagrangian, generation: Candidates, values: Vector
@@ -153,13 +164,14 @@ class Run(Record):
         self.trend.add(costs[0], costs[len(costs) // 2], costs[-1], spread, spread)
 
     def _look_around(self) -> None:
-        """After a wholly rejected generation, try ever shorter and ever longer steps in turn."""
-        self.rejected_for += 1
-        self.distant = []
-        turn = (self.rejected_for - 1) % 20 + 1
-        if turn == 1 and self.rejected_for > 1:
-            self.distribution.sigma /= 3**10
-        self.distribution.sigma *= 1 / 3**turn if turn % 2 else 3**turn
+        """Change σ after a generation whose values were all equal or all rejected."""
+        distribution = self.distribution
+        if distribution.rejected_for:
+            # Ever shorter and ever longer steps in turn: σ / 3, 3 σ, σ / 9, 9 σ and so on.
+            factor = 3 ** min(distribution.rejected_for, 20)
+            distribution.sigma *= 1 / factor if distribution.rejected_for % 2 else factor
+        elif not self.trend.scale and self.trend.flat_for < 30:
+            distribution.sigma *= 1.3  # nothing but a plateau so far: look for its edge
 
     def _offsets(self, candidates: Candidates) -> Vector | None:
         """What is added to the costs for ranking."""

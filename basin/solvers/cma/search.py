@@ -37,6 +37,7 @@ class Search(Record):
     Attributes:
         runs: Those in progress, or the last one when all have ended.
         leader: The index of the run with the lowest median value.
+        is_plain: Whether there is one run at a time, and nothing alters or assesses its points.
         finest: The outcome of the best run that has ended.
     """
 
@@ -63,6 +64,9 @@ class Search(Record):
         self.popsize = first_popsize(settings, domain.n, workers)
         for _ in range(settings.populations):
             self.runs.append(self._new_run(settings, self._next_stream(), self.popsize, sigma))
+        self.is_plain = not (
+            settings.populations > 1 or settings.screen or domain.clips or self.runs[0].has_parts
+        )
         if covariance is not None:
             first = self.runs[0].distribution.covariance
             assert isinstance(first, FullCovariance)
@@ -113,8 +117,6 @@ class Search(Record):
 
     def review(self, settings: Settings, state: Any) -> Stop | None:
         """After a generation, replace the runs that have ended. Say why, if none is left."""
-        if not settings.many_runs:
-            return _FAILED if self.runs[0].distribution.failed else None
         if self.ended and self.schedule.restarts < settings.max_restarts:
             self.ended, self.runs = False, []
             self.runs.append(self._restart(settings))
@@ -128,11 +130,8 @@ class Search(Record):
         return Stop(self.finest.reason, f"in the best of {self.begun} runs, {self.finest.message}")
 
     def _verdict(self, settings: Settings, run: Run) -> Stop | None:
-        if run.distribution.failed:
-            return _FAILED
-        for test in settings.tests:
-            if stop := test.check_run(run):
-                return stop
+        if stop := settings.tests.check_run(run):
+            return stop
         if self.schedule.is_overdrawn(run):
             return Stop(TerminationReason.NO_IMPROVEMENT, "a small population spent its share")
         if self.finest is not None and not self.constrained:
@@ -188,8 +187,3 @@ class Search(Record):
         if settings.noise == "reevaluate":
             run.assessor = Reevaluation(popsize)
         return run
-
-
-_FAILED = Stop(
-    TerminationReason.SOLVER_FAILED, "the covariance matrix could no longer be factorised"
-)

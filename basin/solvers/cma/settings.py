@@ -9,12 +9,7 @@ from numpy.typing import ArrayLike
 
 from basin import _checks
 from basin._typing import Mask, Vector
-from basin.solvers.cma.criteria import (
-    CmaEsCostTolerance,
-    CmaEsStall,
-    CmaEsTolerance,
-    RunCriterion,
-)
+from basin.solvers.cma.criteria import AllTests
 from basin.solvers.cma.parameters import default_popsize
 from basin.solvers.cma.screen import Screen
 
@@ -63,11 +58,7 @@ class Settings:
         self.noise = _checks.choice("noise", noise, (None, "expand", "reevaluate"))
         self.asynchronous = _checks.flag("asynchronous", asynchronous)
         self.screen = _screen(feasible, repair, penalty, max_resamples)
-        self.tests: list[RunCriterion] = [
-            CmaEsTolerance(tol_x),
-            CmaEsCostTolerance(tol_fun),
-            CmaEsStall(),
-        ]
+        self.tests = AllTests(tol_x, tol_fun)
         self.many_runs = self.restarts is not None or self.populations > 1
         if self.asynchronous and self.noise == "reevaluate":
             raise ValueError(

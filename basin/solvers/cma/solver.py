@@ -83,14 +83,17 @@ class CmaEs(Settings, Solver[CmaEsState]):
         if state.offers:
             steps.admit_offers(self, state, problem.constraint_batch)
 
+        run = search.runs[0]
         if self.asynchronous:
             self._keep_workers_busy(problem, state)
         elif self.evaluate_mean:
             self._generation_with_mean(problem, state)
+        elif search.is_plain and run.asked is None and not (run.guests or run.injected):
+            run.advance(search.domain, problem.cost_batch)
         else:
             while not search.tell(_evaluate(problem, search.ask(self))):
                 pass
-        return steps.review(self, state, follow_mean=not self.evaluate_mean)
+        return steps.review(self, state, not self.evaluate_mean)
 
     def finish(self, problem: Problem, state: CmaEsState, stop: Stop) -> None:
         """Try the mean, which is often better than any sample."""

@@ -10,7 +10,6 @@ from basin import _checks
 from basin._core.ranking import ranking
 from basin._typing import Matrix, Vector
 from basin.framework.state import State
-from basin.solvers.cma.candidates import Candidates
 from basin.solvers.cma.search import Search
 
 #: Above this many variables, the axis lengths would cost the history more than the search.
@@ -51,12 +50,12 @@ class CmaEsState(State):
     @property
     def population(self) -> Matrix:
         """The last generation's points, sorted by cost: stable, with NaN last."""
-        return self._sorted_generation().points
+        return self._sorted_generation()[0]
 
     @property
     def population_costs(self) -> Vector:
         """Their costs."""
-        return self._sorted_generation().costs
+        return self._sorted_generation()[1]
 
     def inject(self, x: ArrayLike, cost: float | None = None) -> None:
         """Let ``x`` join the next generation. With its ``cost`` given, it is not evaluated.
@@ -81,9 +80,8 @@ class CmaEsState(State):
     def _is_searching(self) -> bool:
         return self.search is not None and bool(self.search.runs)
 
-    def _sorted_generation(self) -> Candidates:
+    def _sorted_generation(self) -> tuple[Matrix, Vector]:
         last = self.search.run.last if self._is_searching else None
-        if last is None:
-            nothing = np.empty((0, self.param.size))
-            return Candidates(nothing, nothing).evaluated(np.empty(0))
-        return last.take(ranking(last.costs))
+        points, costs = last or (np.empty((0, self.param.size)), np.empty(0))
+        order = ranking(costs)
+        return points[order], costs[order]

@@ -35,7 +35,7 @@ def begin(
 
 def default_criteria(settings: Settings) -> list[Criterion]:
     """The stop tests, unless the search applies them to each of its runs itself."""
-    return [] if settings.many_runs else list(settings.tests)
+    return [] if settings.many_runs else [settings.tests]
 
 
 def admit_offers(
@@ -60,9 +60,10 @@ def admit_offers(
 def review(settings: Settings, state: CmaEsState, follow_mean: bool) -> Stop | None:
     """After a generation: restart what has ended, and move ``param`` to the new mean."""
     search = state.search
-    stop = search.review(settings, state)
+    stop = search.review(settings, state) if settings.many_runs else None
     if follow_mean:
-        state.move_to(search.domain.point(search.runs[search.leader].distribution.mean), math.nan)
+        mean, domain = search.runs[search.leader].distribution.mean, search.domain
+        state.move_to(mean if domain.is_open else domain.point(mean), math.nan)
     return stop
 
 
