@@ -146,6 +146,8 @@ class FiniteDiff:
     def hessian_of(self, problem: Problem, x: Vector) -> Matrix:
         """The Hessian at ``x``."""
         _checks.fits_in_memory("a Hessian by differences", 4 * x.size**2, "pass a sparse one")
+        if problem.box is not None and problem.box.fixed.all():
+            return np.zeros((x.size, x.size))
         if problem.defines("gradient"):
             base = problem.gradient_batch(x[np.newaxis])[0]
             entries = self._differentiate(
