@@ -8,7 +8,7 @@ z_i z_j for j < i, row by row. A shorter vector leaves out the later groups, so 
 cimport numpy as cnp
 from libc.math cimport isfinite, sqrt
 from libc.string cimport memcpy, memset
-from scipy.linalg.cython_blas cimport dgemv, dsyrk
+from scipy.linalg.cython_blas cimport ddot, dgemv, dsyrk
 from scipy.linalg.cython_lapack cimport dpotrf, dpotrs
 
 from basin._core.arrays cimport doubles, new_matrix, new_vector
@@ -19,32 +19,51 @@ cnp.import_array()
 cdef double RIDGE = 1e-13
 
 
-def fit(cnp.ndarray points, cnp.ndarray values, cnp.ndarray weights, int size):
-    """The ``size`` coefficients that minimise Σ (weight × (polynomial − value))², or None.
+def fit(
+    cnp.ndarray points,
+    cnp.ndarray values,
+    const cnp.npy_intp[::1] rows,
+    int size,
+    double top_weight,
+    double reach,
+):
+    """The ``size`` coefficients that best fit some ``rows``, or None if nothing finite does.
+
+    They minimise the sum over k of (w_k (p(z_k) − (f_k − f_0)))², where z_k and f_k are the
+    point and value of ``rows[k]``, and w_k = r_k / (1 + ‖z_k‖²/``reach``), with r_k falling
+    evenly from ``top_weight`` towards 1.
 
     The normal equations cost less than half of a QR factorisation, and a second pass over
     the residuals wins back the digits that they lose.
     """
     cdef const double* z = doubles(points, 2)
     cdef const double* f = doubles(values, 1)
-    cdef const double* w = doubles(weights, 1)
-    cdef int count = points.shape[0], n = points.shape[1], i, _pass
+    cdef int count = rows.shape[0], n = points.shape[1], i, _pass
     require_size(size, n)
-    if count == 0 or values.shape[0] != count or weights.shape[0] != count:
-        raise ValueError("a fit needs points, each with a value and a weight")
+    if count == 0 or values.shape[0] != points.shape[0]:
+        raise ValueError("a fit needs points, each with a value")
+    for i in range(count):
+        if not 0 <= rows[i] < points.shape[0]:
+            raise IndexError(f"there is no row {rows[i]}")
 
     cdef cnp.ndarray coefficients = new_vector(size)
-    cdef cnp.ndarray workspace = new_matrix(count + size + 1, size + 1)
+    cdef cnp.ndarray workspace = new_matrix(count + size + 1, size + 2)
     cdef double* c = doubles(coefficients, 1)
     cdef double* design = doubles(workspace, 2)
     cdef double* gram = design + <Py_ssize_t> count * size
     cdef double* step = gram + <Py_ssize_t> size * size
-    cdef double* residuals = step + size
-    cdef double one = 1, minus_one = -1, zero = 0
+    cdef double* targets = step + size
+    cdef double* residuals = targets + count
+    cdef double one = 1, minus_one = -1, zero = 0, weight
+    cdef const double* point
     cdef int unit = 1, info
     with nogil:
         for i in range(count):
-            write_terms(z + <Py_ssize_t> i * n, n, w[i], design + <Py_ssize_t> i * size, size)
+            point = z + rows[i] * n
+            weight = top_weight - (top_weight - 1) * i / count
+            weight /= 1 + ddot(&n, <double*> point, &unit, <double*> point, &unit) / reach
+            write_terms(point, n, weight, design + <Py_ssize_t> i * size, size)
+            targets[i] = weight * (f[rows[i]] - f[rows[0]])
         dsyrk("L", "N", &size, &count, &one, design, &size, &zero, gram, &size)
         for i in range(size):
             gram[<Py_ssize_t> i * (size + 1)] *= 1 + RIDGE
@@ -53,8 +72,7 @@ def fit(cnp.ndarray points, cnp.ndarray values, cnp.ndarray weights, int size):
         return None
     memset(c, 0, size * sizeof(double))
     for _pass in range(2):
-        for i in range(count):
-            residuals[i] = w[i] * f[i]
+        memcpy(residuals, targets, count * sizeof(double))
         dgemv("T", &size, &count, &minus_one, design, &size, c, &unit, &one, residuals, &unit)
         dgemv("N", &size, &count, &one, design, &size, residuals, &unit, &zero, step, &unit)
         dpotrs("L", &size, &unit, gram, &size, step, &size, &info)

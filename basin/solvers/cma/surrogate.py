@@ -1,0 +1,131 @@
+"""Evaluates only as much of a generation as it takes to trust a model with the rest.
+
+Hansen, *A Global Surrogate Assisted CMA-ES* (GECCO 2019), known as lq-CMA-ES.
+"""
+
+import math
+from typing import Protocol
+
+import numpy as np
+
+from basin._core import quadratic
+from basin._typing import Indices, Matrix, Vector
+from basin.framework.record import Record
+from basin.solvers.cma.surrogate_model import fit_model, model_optimum, model_sizes, points_needed
+
+#: The rank correlation between the model and the latest values at which the model is trusted.
+_TRUSTED = 0.85
+_FEWEST_COMPARED = 15
+_ARCHIVED_PER_COEFFICIENT = 2.5
+_NO_ROWS = np.empty(0, dtype=np.intp)
+
+
+class Distribution(Protocol):
+    """What the surrogate needs of a CMA-ES run."""
+
+    def whiten(self, rows: Matrix) -> Matrix: ...
+    def unwhiten(self, rows: Matrix) -> Matrix: ...
+    def inject(self, point: Vector) -> None: ...
+
+
+class Surrogate(Record):
+    """Decides which of a generation's points are evaluated, and estimates the others.
+
+    The points that the model likes best go first. After each round the model is fitted again,
+    and if it still ranks the latest values badly, half as many points again are evaluated.
+
+    Args:
+        n: The number of variables.
+        batch: Each round is a multiple of this many points, as far as the generation has them.
+    """
+
+    def __init__(self, n: int, batch: int | None = None) -> None:
+        self.batch = batch or 1
+        self.capacity = int(_ARCHIVED_PER_COEFFICIENT * model_sizes(n)[-1])
+        # The archive, oldest first. It holds no rejected point.
+        self.points = np.empty((0, n))
+        self.values = np.empty(0)
+        # The generation at hand, which `begin` fills in.
+        self.candidates = np.empty((0, n))
+        self.whitened = np.empty((0, n))
+        self.costs = np.empty(0)
+        self.waiting = np.empty(0, dtype=bool)
+        self.data_points = self.points
+        self.data_values = self.values
+        self.model: Vector | None = None
+        self.next_rows = _NO_ROWS
+
+    def begin(self, run: Distribution, points: Matrix) -> None:
+        """Take up a new generation."""
+        count, known = len(points), len(self.points)
+        whitened = run.whiten(np.concatenate([self.points, points]))
+        self.candidates, self.whitened = points, whitened[known:]
+        self.data_points, self.data_values = whitened[:known], self.values
+        self.costs = np.full(count, np.nan)
+        self.waiting = np.ones(count, dtype=bool)
+        self.model = fit_model(self.data_points, self.data_values)
+        self._ask_for(1 + count // 50)
+
+    def wanted(self) -> Indices:
+        """The rows to evaluate next, as one batch. None are left once the model is trusted."""
+        return self.next_rows
+
+    def record(self, rows: Indices, values: Vector) -> None:
+        """Learn the values of ``rows``."""
+        self.costs[rows] = values
+        self.waiting[rows] = False
+        usable = rows[np.isfinite(values)]
+        self.data_points = np.concatenate([self.data_points, self.whitened[usable]])
+        self.data_values = np.concatenate([self.data_values, self.costs[usable]])
+        self.model = fit_model(self.data_points, self.data_values)
+
+        left = int(np.count_nonzero(self.waiting))
+        evaluated = len(self.waiting) - left
+        if not left:
+            self.next_rows = _NO_ROWS
+        elif len(usable) < len(rows):
+            # The model knows nothing of where points are rejected, and would lead the run there.
+            self._ask_for(left)
+        elif self._agreement(evaluated) >= _TRUSTED:
+            self.next_rows = _NO_ROWS
+        else:
+            self._ask_for(math.ceil(evaluated / 2))
+
+    def conclude(self, run: Distribution) -> Vector:
+        """The values to rank the generation by. The model's optimum joins the next one."""
+        # The best go in last, so that they stay longest and are among those compared.
+        rows = np.flatnonzero(np.isfinite(self.costs))
+        rows = rows[(-self.costs[rows]).argsort(kind="stable")]
+        capacity = max(self.capacity, len(self.costs), _FEWEST_COMPARED)
+        self.points = np.concatenate([self.points, self.candidates[rows]])[-capacity:]
+        self.values = np.concatenate([self.values, self.costs[rows]])[-capacity:]
+        if self.model is None:
+            return self.costs
+
+        optimum = model_optimum(self.model, self.points.shape[1])
+        if optimum is not None:
+            run.inject(run.unwhiten(optimum[np.newaxis])[0])
+        if not self.waiting.any():
+            return self.costs
+        # True and modelled values are not mixed: the model's bias would decide the ranking.
+        estimates = quadratic.evaluate(self.model, self.whitened)
+        return estimates - estimates.min() + self.values[-1]
+
+    def _ask_for(self, count: int) -> None:
+        """Choose the ``count`` most promising rows or, with no model, enough to make one."""
+        if self.model is None:
+            rows = np.flatnonzero(self.waiting)
+            missing = points_needed(1 + self.points.shape[1]) - len(self.data_values)
+            count = max(count, missing) if missing > 0 else len(rows)
+        else:
+            rows = quadratic.evaluate(self.model, self.whitened).argsort(kind="stable")
+            rows = rows[self.waiting[rows]]
+        self.next_rows = rows[: self.batch * math.ceil(count / self.batch)]
+
+    def _agreement(self, evaluated: int) -> float:
+        """The rank correlation between the model and the latest values."""
+        if self.model is None:
+            return 0.0
+        latest = max(_FEWEST_COMPARED, int(min(1.2 * evaluated, 0.75 * len(self.costs))))
+        estimates = quadratic.evaluate(self.model, self.data_points[-latest:])
+        return quadratic.kendall_tau(estimates, self.data_values[-latest:])
