@@ -1,7 +1,13 @@
 from basin._typing import Indices, Matrix, Vector
 
 def fit(
-    points: Matrix, values: Vector, rows: Indices, size: int, top_weight: float, reach: float
+    points: Matrix,
+    values: Vector,
+    rows: Indices,
+    size: int,
+    top_weight: float,
+    reach: float,
+    same_on_every_cpu: bool = False,
 ) -> Vector | None: ...
 def evaluate(coefficients: Vector, points: Matrix) -> Vector: ...
 def minimum(coefficients: Vector, n: int) -> Vector | None: ...

@@ -6,12 +6,13 @@ z_i z_j for j < i, row by row. A shorter vector leaves out the later groups, so 
 """
 
 cimport numpy as cnp
-from libc.math cimport isfinite, sqrt
-from libc.string cimport memcpy, memset
-from scipy.linalg.cython_blas cimport ddot, dgemv, dsyrk
-from scipy.linalg.cython_lapack cimport dpotrf, dpotrs
+from libc.math cimport INFINITY, isfinite, sqrt
 
-from basin._core.arrays cimport doubles, new_matrix, new_vector
+from basin._core.arrays cimport doubles, new_vector
+from basin._core.loops cimport add_multiple, fill, inner, rescale
+from basin._core.vector cimport (
+    PADDING, Kernels, Product, aligned_zeros, fastest, padded, portable
+)
 
 cnp.import_array()
 
@@ -23,9 +24,10 @@ def fit(
     cnp.ndarray points,
     cnp.ndarray values,
     const cnp.npy_intp[::1] rows,
-    int size,
+    Py_ssize_t size,
     double top_weight,
     double reach,
+    bint same_on_every_cpu=False,
 ):
     """The ``size`` coefficients that best fit some ``rows``, or None if nothing finite does.
 
@@ -33,51 +35,47 @@ def fit(
     point and value of ``rows[k]``, and w_k = r_k / (1 + ‖z_k‖²/``reach``), with r_k falling
     evenly from ``top_weight`` towards 1.
 
-    The normal equations cost less than half of a QR factorisation, and a second pass over
-    the residuals wins back the digits that they lose.
+    The normal equations cost less than half of a QR factorisation, and a second pass over the
+    residuals wins back the digits that they lose. BLAS is not used, since its threads would
+    change the bits and spin during the evaluations.
     """
     cdef const double* z = doubles(points, 2)
     cdef const double* f = doubles(values, 1)
-    cdef int count = rows.shape[0], n = points.shape[1], i, _pass
+    cdef Py_ssize_t count = rows.shape[0], n = points.shape[1], width = padded(size), k
     require_size(size, n)
     if count == 0 or values.shape[0] != points.shape[0]:
         raise ValueError("a fit needs points, each with a value")
-    for i in range(count):
-        if not 0 <= rows[i] < points.shape[0]:
-            raise IndexError(f"there is no row {rows[i]}")
+    for k in range(count):
+        if not 0 <= rows[k] < points.shape[0]:
+            raise IndexError(f"there is no row {rows[k]}")
 
-    cdef cnp.ndarray coefficients = new_vector(size)
-    cdef cnp.ndarray workspace = new_matrix(count + size + 1, size + 2)
+    cdef cnp.ndarray coefficients = new_vector(size), targets = new_vector(count)
+    cdef cnp.ndarray workspace = aligned_zeros(count + size + 1, width)
     cdef double* c = doubles(coefficients, 1)
+    cdef double* target = doubles(targets, 1)
     cdef double* design = doubles(workspace, 2)
-    cdef double* gram = design + <Py_ssize_t> count * size
-    cdef double* step = gram + <Py_ssize_t> size * size
-    cdef double* targets = step + size
-    cdef double* residuals = targets + count
-    cdef double one = 1, minus_one = -1, zero = 0, weight
-    cdef const double* point
-    cdef int unit = 1, info
+    cdef double* factor = design + count * width
+    cdef double* step = factor + size * width
+    cdef const Kernels* kernels = portable() if same_on_every_cpu else fastest()
+    cdef const double* row
+    cdef double weight
+    for k in range(count):
+        row = z + rows[k] * n
+        weight = (top_weight - (top_weight - 1) * k / count) / (1 + inner(row, row, n) / reach)
+        write_terms(row, n, weight, design + k * width, size)
+        target[k] = weight * (f[rows[k]] - f[rows[0]])
     with nogil:
-        for i in range(count):
-            point = z + rows[i] * n
-            weight = top_weight - (top_weight - 1) * i / count
-            weight /= 1 + ddot(&n, <double*> point, &unit, <double*> point, &unit) / reach
-            write_terms(point, n, weight, design + <Py_ssize_t> i * size, size)
-            targets[i] = weight * (f[rows[i]] - f[rows[0]])
-        dsyrk("L", "N", &size, &count, &one, design, &size, &zero, gram, &size)
-        for i in range(size):
-            gram[<Py_ssize_t> i * (size + 1)] *= 1 + RIDGE
-        dpotrf("L", &size, gram, &size, &info)
-    if info != 0:
+        write_gram(kernels, design, count, factor, size, width)
+    if not factorize(kernels, factor, size, width):
         return None
-    memset(c, 0, size * sizeof(double))
-    for _pass in range(2):
-        memcpy(residuals, targets, count * sizeof(double))
-        dgemv("T", &size, &count, &minus_one, design, &size, c, &unit, &one, residuals, &unit)
-        dgemv("N", &size, &count, &one, design, &size, residuals, &unit, &zero, step, &unit)
-        dpotrs("L", &size, &unit, gram, &size, step, &size, &info)
-        for i in range(size):
-            c[i] += step[i]
+    fill(c, 0, size)
+    for _ in range(2):
+        fill(step, 0, size)
+        for k in range(count):
+            row = design + k * width
+            add_multiple(step, target[k] - inner(row, c, size), row, size)
+        solve(factor, size, width, step)
+        add_multiple(c, 1, step, size)
     return coefficients if all_finite(c, size) else None
 
 
@@ -86,7 +84,7 @@ def evaluate(cnp.ndarray coefficients, cnp.ndarray points):
     cdef const double* c = doubles(coefficients, 1)
     cdef const double* z = doubles(points, 2)
     cdef Py_ssize_t count = points.shape[0], i
-    cdef int size = coefficients.shape[0], n = points.shape[1]
+    cdef Py_ssize_t size = coefficients.shape[0], n = points.shape[1]
     require_size(size, n)
     cdef cnp.ndarray values = new_vector(count)
     cdef double* out = doubles(values, 1)
@@ -95,10 +93,10 @@ def evaluate(cnp.ndarray coefficients, cnp.ndarray points):
     return values
 
 
-def minimum(cnp.ndarray coefficients, int n):
+def minimum(cnp.ndarray coefficients, Py_ssize_t n):
     """The point at which the polynomial is least, or None if it is not strictly convex."""
     cdef const double* c = doubles(coefficients, 1)
-    cdef int size = coefficients.shape[0], unit = 1, info, i
+    cdef Py_ssize_t size = coefficients.shape[0], width = padded(n), i, j
     require_size(size, n)
     if size == 1 + n:
         return None
@@ -111,16 +109,16 @@ def minimum(cnp.ndarray coefficients, int n):
             z[i] = -0.5 * c[1 + i] / c[1 + n + i]
         return point if all_finite(z, n) else None
 
-    cdef cnp.ndarray workspace = new_matrix(n, n)
+    cdef cnp.ndarray workspace = aligned_zeros(n, width)
     cdef double* hessian = doubles(workspace, 2)
     for i in range(n):
-        memcpy(hessian + i * n, c + 1 + 2 * n + i * (i - 1) // 2, i * sizeof(double))
-        hessian[i * n + i] = 2 * c[1 + n + i]
+        for j in range(i):
+            hessian[j * width + i] = c[1 + 2 * n + i * (i - 1) // 2 + j]
+        hessian[i * width + i] = 2 * c[1 + n + i]
         z[i] = -c[1 + i]
-    dpotrf("U", &n, hessian, &n, &info)
-    if info != 0:
+    if not factorize(portable(), hessian, n, width):
         return None
-    dpotrs("U", &n, &unit, hessian, &n, z, &n, &info)
+    solve(hessian, n, width, z)
     return point if all_finite(z, n) else None
 
 
@@ -149,10 +147,70 @@ cdef int require_size(Py_ssize_t size, Py_ssize_t n) except -1:
     return 0
 
 
-cdef void write_terms(
-    const double* z, int n, double weight, double* terms, int size
+cdef void write_gram(
+    const Kernels* kernels,
+    const double* design,
+    Py_ssize_t count,
+    double* gram,
+    Py_ssize_t size,
+    Py_ssize_t width,
 ) noexcept nogil:
-    cdef int i, j
+    """The upper triangle of XᵀX, with its ridge."""
+    cdef Py_ssize_t first = 0, i
+    cdef Product product
+    while first < size:
+        product = Product(
+            rows=min(PADDING, size - first), columns=width - first, depth=count,
+            a=design + first, a_row_stride=1, a_depth_stride=width, b=design + first,
+            c=gram + first * width + first, stride=width, keep=0, gain=1,
+        )
+        kernels.multiply(&product)
+        first += PADDING
+    for i in range(size):
+        gram[i * width + i] *= 1 + RIDGE
+
+
+cdef bint factorize(
+    const Kernels* kernels, double* upper, Py_ssize_t size, Py_ssize_t width
+) noexcept nogil:
+    """Replace an upper triangle by its Cholesky factor R, or tell that it has none."""
+    cdef Py_ssize_t first, i, j
+    cdef double* diagonal
+    cdef Product product
+    for i in range(size):
+        first, diagonal = i - i % PADDING, upper + i * width + i
+        if i == first and i:
+            product = Product(
+                rows=min(PADDING, size - i), columns=width - i, depth=i,
+                a=upper + i, a_row_stride=1, a_depth_stride=width, b=upper + i,
+                c=diagonal, stride=width, keep=1, gain=-1,
+            )
+            kernels.multiply(&product)
+        for j in range(first, i):
+            add_multiple(diagonal, -upper[j * width + i], upper + j * width + i, size - i)
+        if not 0 < diagonal[0] < INFINITY:
+            return False
+        rescale(diagonal, 1 / sqrt(diagonal[0]), size - i)
+    return True
+
+
+cdef void solve(const double* factor, Py_ssize_t size, Py_ssize_t width, double* x) noexcept nogil:
+    """Replace x by the solution of RᵀR y = x."""
+    cdef Py_ssize_t i
+    cdef const double* diagonal
+    for i in range(size):
+        diagonal = factor + i * width + i
+        x[i] /= diagonal[0]
+        add_multiple(x + i + 1, -x[i], diagonal + 1, size - i - 1)
+    for i in range(size - 1, -1, -1):
+        diagonal = factor + i * width + i
+        x[i] = (x[i] - inner(diagonal + 1, x + i + 1, size - i - 1)) / diagonal[0]
+
+
+cdef void write_terms(
+    const double* z, Py_ssize_t n, double weight, double* terms, Py_ssize_t size
+) noexcept nogil:
+    cdef Py_ssize_t i, j
     cdef double* products = terms + 1 + 2 * n
     terms[0] = weight
     for i in range(n):
@@ -167,10 +225,12 @@ cdef void write_terms(
             products += i
 
 
-cdef double value_at(const double* z, int n, const double* c, int size) noexcept nogil:
+cdef double value_at(
+    const double* z, Py_ssize_t n, const double* c, Py_ssize_t size
+) noexcept nogil:
     cdef const double* products = c + 1 + 2 * n
     cdef double total = 0, factor
-    cdef int i, j
+    cdef Py_ssize_t i, j
     for i in range(n):
         factor = c[1 + i]
         if size > 1 + n:
@@ -183,8 +243,8 @@ cdef double value_at(const double* z, int n, const double* c, int size) noexcept
     return c[0] + total
 
 
-cdef bint all_finite(const double* data, int size) noexcept nogil:
-    cdef int i
+cdef bint all_finite(const double* data, Py_ssize_t size) noexcept nogil:
+    cdef Py_ssize_t i
     for i in range(size):
         if not isfinite(data[i]):
             return False

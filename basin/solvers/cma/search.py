@@ -19,6 +19,7 @@ from basin.solvers.cma.noise import Expansion, Reevaluation
 from basin.solvers.cma.restarts import Schedule
 from basin.solvers.cma.run import Run
 from basin.solvers.cma.settings import Settings, first_popsize
+from basin.solvers.cma.surrogate import Surrogate, require_surrogate_fits
 
 OUTCLASSED = 1e-6
 
@@ -61,6 +62,8 @@ class Search(Record):
         self.exchange = Exchange()
         if domain.n == 0:
             return
+        if settings.surrogate:
+            require_surrogate_fits(domain.n, constrained)
         self.popsize = first_popsize(settings, domain.n, workers)
         for _ in range(settings.populations):
             self.runs.append(self._new_run(settings, self._next_stream(), self.popsize, sigma))
@@ -186,4 +189,6 @@ class Search(Record):
             run.expansion = Expansion(self.sigma)
         if settings.noise == "reevaluate":
             run.assessor = Reevaluation(popsize)
+        if settings.surrogate:
+            run.assessor = Surrogate(domain.n, settings.surrogate_batch, settings.form == "jacobi")
         return run

@@ -35,6 +35,8 @@ class Settings:
         populations: int = 1,
         boundary: str | None = None,
         noise: str | None = None,
+        surrogate: bool = False,
+        surrogate_batch: int | None = None,
         asynchronous: bool = False,
         feasible: Callable[[Vector], Any] | None = None,
         repair: Callable[[Vector], Any] | None = None,
@@ -57,6 +59,8 @@ class Settings:
         self.boundary = _checks.choice("boundary", boundary, ("transform", "clip", "mirror"))
         self.noise = _checks.choice("noise", noise, (None, "expand", "reevaluate"))
         self.asynchronous = _checks.flag("asynchronous", asynchronous)
+        self.surrogate = _checks.flag("surrogate", surrogate)
+        self.surrogate_batch = _surrogate_batch(surrogate_batch, self)
         self.screen = _screen(feasible, repair, penalty, max_resamples)
         self.tests = AllTests(tol_x, tol_fun)
         self.many_runs = self.restarts is not None or self.populations > 1
@@ -113,6 +117,18 @@ def _max_restarts(given: Any, restarts: str | None) -> float:
     if limit and not restarts:
         raise ValueError("max_restarts needs restarts='ipop' or restarts='bipop'")
     return limit
+
+
+def _surrogate_batch(given: Any, settings: Settings) -> int:
+    if not settings.surrogate and given is not None:
+        raise ValueError("surrogate_batch needs surrogate=True")
+    if settings.surrogate and (settings.asynchronous or settings.noise == "reevaluate"):
+        other = "asynchronous=True" if settings.asynchronous else "noise='reevaluate'"
+        raise ValueError(
+            f"surrogate=True cannot be combined with {other}, since each decides which points "
+            "are evaluated next: leave one out"
+        )
+    return 1 if given is None else _checks.whole_number("surrogate_batch", given, 1)
 
 
 def _screen(feasible: Any, repair: Any, penalty: Any, max_resamples: Any) -> Screen | None:

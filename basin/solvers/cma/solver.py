@@ -44,6 +44,10 @@ class CmaEs(Settings, Solver[CmaEsState]):
         populations: How many runs go on at once, with their generations in one batch.
         boundary: How points are kept in the box: ``"transform"``, ``"clip"`` or ``"mirror"``.
         noise: ``"expand"`` or ``"reevaluate"``. The result is then the mean.
+        surrogate: Whether a quadratic model ranks the points that it can be trusted with, in
+            place of evaluations.
+        surrogate_batch: The surrogate evaluates multiples of this many points at a time. The
+            default of 1 takes the fewest evaluations; the number of workers keeps them all busy.
         asynchronous: Whether a free worker gets a new point without waiting for the others.
         feasible: ``feasible(x)`` says whether a point is acceptable; if not, it is drawn again.
         repair: ``repair(x)`` returns the point that is evaluated in place of ``x``.

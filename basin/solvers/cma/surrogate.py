@@ -4,13 +4,14 @@ Hansen, *A Global Surrogate Assisted CMA-ES* (GECCO 2019), known as lq-CMA-ES.
 """
 
 import math
-from typing import Protocol
 
 import numpy as np
 
+from basin import _checks
 from basin._core import quadratic
 from basin._typing import Indices, Matrix, Vector
 from basin.framework.record import Record
+from basin.solvers.cma.run import Run
 from basin.solvers.cma.surrogate_model import fit_model, model_optimum, model_sizes, points_needed
 
 #: The rank correlation between the model and the latest values at which the model is trusted.
@@ -18,14 +19,6 @@ _TRUSTED = 0.85
 _FEWEST_COMPARED = 15
 _ARCHIVED_PER_COEFFICIENT = 2.5
 _NO_ROWS = np.empty(0, dtype=np.intp)
-
-
-class Distribution(Protocol):
-    """What the surrogate needs of a CMA-ES run."""
-
-    def whiten(self, rows: Matrix) -> Matrix: ...
-    def unwhiten(self, rows: Matrix) -> Matrix: ...
-    def inject(self, point: Vector) -> None: ...
 
 
 class Surrogate(Record):
@@ -37,10 +30,11 @@ class Surrogate(Record):
     Args:
         n: The number of variables.
         batch: Each round is a multiple of this many points, as far as the generation has them.
+        portable: Whether to give up some speed for the same bits on every CPU.
     """
 
-    def __init__(self, n: int, batch: int | None = None) -> None:
-        self.batch = batch or 1
+    def __init__(self, n: int, batch: int = 1, portable: bool = False) -> None:
+        self.batch, self.portable = batch, portable
         self.capacity = int(_ARCHIVED_PER_COEFFICIENT * model_sizes(n)[-1])
         # The archive, oldest first. It holds no rejected point.
         self.points = np.empty((0, n))
@@ -55,15 +49,15 @@ class Surrogate(Record):
         self.model: Vector | None = None
         self.next_rows = _NO_ROWS
 
-    def begin(self, run: Distribution, points: Matrix) -> None:
+    def begin(self, run: Run, points: Matrix) -> None:
         """Take up a new generation."""
         count, known = len(points), len(self.points)
-        whitened = run.whiten(np.concatenate([self.points, points]))
+        whitened = run.distribution.whiten(np.concatenate([self.points, points]))
         self.candidates, self.whitened = points, whitened[known:]
         self.data_points, self.data_values = whitened[:known], self.values
         self.costs = np.full(count, np.nan)
         self.waiting = np.ones(count, dtype=bool)
-        self.model = fit_model(self.data_points, self.data_values)
+        self.model = fit_model(self.data_points, self.data_values, self.portable)
         self._ask_for(1 + count // 50)
 
     def wanted(self) -> Indices:
@@ -77,7 +71,7 @@ class Surrogate(Record):
         usable = rows[np.isfinite(values)]
         self.data_points = np.concatenate([self.data_points, self.whitened[usable]])
         self.data_values = np.concatenate([self.data_values, self.costs[usable]])
-        self.model = fit_model(self.data_points, self.data_values)
+        self.model = fit_model(self.data_points, self.data_values, self.portable)
 
         left = int(np.count_nonzero(self.waiting))
         evaluated = len(self.waiting) - left
@@ -91,7 +85,7 @@ class Surrogate(Record):
         else:
             self._ask_for(math.ceil(evaluated / 2))
 
-    def conclude(self, run: Distribution) -> Vector:
+    def conclude(self, run: Run) -> Vector:
         """The values to rank the generation by. The model's optimum joins the next one."""
         # The best go in last, so that they stay longest and are among those compared.
         rows = np.flatnonzero(np.isfinite(self.costs))
@@ -104,7 +98,7 @@ class Surrogate(Record):
 
         optimum = model_optimum(self.model, self.points.shape[1])
         if optimum is not None:
-            run.inject(run.unwhiten(optimum[np.newaxis])[0])
+            run.injected.append(run.distribution.unwhiten(optimum[np.newaxis])[0])
         if not self.waiting.any():
             return self.costs
         # True and modelled values are not mixed: the model's bias would decide the ranking.
@@ -129,3 +123,14 @@ class Surrogate(Record):
         latest = max(_FEWEST_COMPARED, int(min(1.2 * evaluated, 0.75 * len(self.costs))))
         estimates = quadratic.evaluate(self.model, self.data_points[-latest:])
         return quadratic.kendall_tau(estimates, self.data_values[-latest:])
+
+
+def require_surrogate_fits(n: int, constrained: bool) -> None:
+    """Refuse a problem of ``n`` searched variables that the surrogate cannot model."""
+    if constrained:
+        raise ValueError(
+            "surrogate=True cannot be combined with constraints, which need every point of a "
+            "generation evaluated: leave it out, or state them as bounds or as a penalty"
+        )
+    doubles = 4 * _ARCHIVED_PER_COEFFICIENT * model_sizes(n)[-1] ** 2
+    _checks.fits_in_memory(f"a surrogate of {n} variables", doubles, "leave out surrogate=True")

@@ -22,6 +22,8 @@ _SHARE_FITTED = 0.75
 _TOP_WEIGHT = 20.0
 #: A point's weight is halved at this many times the squared length of a typical step.
 _REACH = 6.0
+#: The optimum is tried no farther away than this many typical steps.
+_FARTHEST = 3.0
 
 
 def model_sizes(n: int) -> list[int]:
@@ -35,10 +37,11 @@ def points_needed(size: int) -> int:
     return math.ceil(_POINTS_PER_COEFFICIENT * size) + 1
 
 
-def fit_model(points: Matrix, values: Vector) -> Vector | None:
+def fit_model(points: Matrix, values: Vector, portable: bool = False) -> Vector | None:
     """The coefficients of the largest model that whitened ``points`` support, or None.
 
-    The model estimates each value less the least of them.
+    The model estimates each value less the least of them. A ``portable`` fit is slower, but
+    gives the same bits on every CPU.
     """
     count, n = points.shape
     size = max((size for size in model_sizes(n) if points_needed(size) <= count), default=0)
@@ -46,14 +49,15 @@ def fit_model(points: Matrix, values: Vector) -> Vector | None:
         return None
     kept = max(int(_SHARE_FITTED * count), points_needed(size))
     best_first = values.argsort(kind="stable")[:kept]
-    return quadratic.fit(points, values, best_first, size, _TOP_WEIGHT, _REACH * n)
+    return quadratic.fit(points, values, best_first, size, _TOP_WEIGHT, _REACH * n, portable)
 
 
 def model_optimum(model: Vector, n: int) -> Vector | None:
     """The model's least point or, if it has none, a long step downhill. None if it is level."""
     least = quadratic.minimum(model, n)
     if least is not None:
-        return least
+        length = math.hypot(*least.tolist()) / (_FARTHEST * math.sqrt(n))
+        return least / max(1.0, length)
     slope = model[1 : 1 + n]
     steepness = math.hypot(*slope.tolist())
     return slope / steepness * (-2 * math.sqrt(n)) if steepness else None
