@@ -13,6 +13,8 @@ from numpy.typing import ArrayLike
 import basin
 from basin import _checks, _extras
 from basin._typing import Matrix, Vector
+from basin.api.fit_data import finite_data, predictors
+from basin.framework.fit_report import Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,7 +54,7 @@ def run(
     count = 2 + (sigma is not None) + (lengths is not None)
     rows, columns = (2, 2) if count == 4 else (1, count)
     figure, grid = _subplots(rows, columns, figsize=(5 * columns, 3.5 * rows), sharex=True)
-    panels = iter(grid.flat)
+    panels = iter(grid)
     _convergence(next(panels), evaluations, np.array([entry.fun for entry in history]))
     if sigma is not None:
         _spreads(next(panels), *sigma, "step size σ")
@@ -61,53 +63,61 @@ def run(
         _spreads(next(panels), lengths[0], np.sort(lengths[1]), title)
     places, points = mean or (evaluations, np.array([entry.x for entry in history]))
     _coordinates(next(panels), places, points, labels, "mean" if mean else "best point")
-    for axes in grid[-1] if rows > 1 else grid:
+    for axes in grid[-columns:]:
         axes.set_xlabel("evaluations")
     return figure
 
 
 def fit(
     source: basin.Result | str | os.PathLike[str],
-    model: Callable[..., ArrayLike],
-    xdata: ArrayLike,
-    ydata: ArrayLike,
+    model: Callable[..., ArrayLike] | None = None,
+    xdata: Any = None,
+    ydata: ArrayLike | None = None,
     *,
     sigma: ArrayLike | None = None,
 ) -> "Figure":
     """Draw the data and the fitted curve, and below them the residuals.
 
+    The result of :func:`basin.curve_fit` needs no other argument. That of
+    :func:`basin.least_squares` gives the residuals alone, unless a model and data are passed.
+    Data with several predictors are drawn in their order.
+
     Args:
         source: The result of a fit, or its checkpoint file.
-        model: ``model(xdata, *parameters)``, as for :func:`basin.curve_fit`.
-        xdata: One predictor, or one row for each of several. With several, the data are drawn
-            in their order.
-        ydata: The observations.
-        sigma: Their standard deviations or covariance matrix, drawn as error bars.
+        model, xdata, ydata, sigma: As for :func:`basin.curve_fit`.
     """
-    parameters = _result_of(source).x
-    model = _checks.function("model", model)
-    x, y = _checks.numbers("xdata", xdata), _checks.point("ydata", np.ravel(ydata))
-    fitted = _checks.per_variable("the model's values", np.squeeze(model(x, *parameters)), y.size)
-    errors = None
-    if sigma is not None:
-        errors = _checks.numbers("sigma", sigma)
-        errors = np.sqrt(errors.diagonal()) if errors.ndim == 2 else errors
-        errors = _checks.per_variable("sigma", errors, y.size)
-
-    has_one_predictor = x.shape == y.shape
-    places = x if has_one_predictor else np.arange(y.size, dtype=float)
-    figure, (top, bottom) = _subplots(2, 1, figsize=(7, 5.5), sharex=True, height_ratios=[3, 1])
-    dots = {"fmt": "o", "markersize": 4 if y.size <= 200 else 1.5, "elinewidth": 0.8}
-    top.errorbar(places, y, errors, label="data", **dots)
-    if has_one_predictor:
-        top.plot(*_curve(model, parameters, x, fitted), label="fit", zorder=3)
+    result = _result_of(source)
+    if model is not None or xdata is not None or ydata is not None:
+        data = _given_data(result.x, model, xdata, ydata)
+    elif result.fit is not None and result.fit.fitted is not None:
+        data = result.fit
     else:
-        top.plot(places, fitted, "x", label="fit", zorder=3)
+        return _residuals_alone(result)
+    assert data.ydata is not None and data.fitted is not None
+    errors = data.sigma if sigma is None else _deviations(sigma, data.ydata.size)
+
+    # Each row of a ydata that has a column for each x is a series of its own.
+    x = _predictor(data.xdata, data.ydata)
+    places = np.arange(data.ydata.size, dtype=float) if x is None else x
+    rows, fitted = data.ydata.reshape(-1, places.size), data.fitted.reshape(-1, places.size)
+    grid, curves = (places, fitted) if x is None else _curves(data.model, result.x, x, fitted)
+    figure, (top, bottom) = _subplots(2, 1, figsize=(7, 5.5), sharex=True, height_ratios=[3, 1])
+    bottom.axhline(0, color="0.25", linewidth=1)
+    for i, row in enumerate(rows):
+        bars = None if errors is None else errors.reshape(rows.shape)[i]
+        dots: dict[str, Any] = {
+            "color": f"C{i}",
+            "markersize": 4 if row.size <= 200 else 1.5,
+            "elinewidth": 0.8,
+        }
+        top.errorbar(places, row, bars, fmt="o", label=None if i else "data", **dots)
+        colour = f"C{i}" if len(rows) > 1 else "C1"
+        style = "x" if x is None else "-"
+        top.plot(grid, curves[i], style, color=colour, label=None if i else "fit", zorder=3)
+        bottom.errorbar(places, row - fitted[i], bars, fmt="o", **dots)
     top.set_ylabel("y")
     top.legend()
-    bottom.axhline(0, color="C1")
-    bottom.errorbar(places, y - fitted, errors, **dots)
-    bottom.set(xlabel="x" if has_one_predictor else "observation", ylabel="data − fit")
+    bottom.set(xlabel="observation" if x is None else "x", ylabel="data − fit")
     return figure
 
 
@@ -119,12 +129,12 @@ def _result_of(source: Any) -> basin.Result:
     return source
 
 
-def _subplots(rows: int, columns: int, **options: Any) -> tuple["Figure", Any]:
+def _subplots(rows: int, columns: int, **options: Any) -> tuple["Figure", list["Axes"]]:
     pyplot = _extras.require("matplotlib.pyplot", extra="plot", purpose="basin.plot")
-    figure, grid = pyplot.subplots(rows, columns, layout="constrained", **options)
-    for axes in grid.flat:
+    figure = pyplot.subplots(rows, columns, layout="constrained", **options)[0]
+    for axes in figure.axes:
         axes.grid(alpha=0.3)
-    return figure, grid
+    return figure, figure.axes
 
 
 def _labels(names: Sequence[str] | None, n: int) -> list[str]:
@@ -189,13 +199,46 @@ def _coordinates(
         axes.legend(lines, labels, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
 
 
-def _curve(
-    model: Callable[..., ArrayLike], parameters: Vector, x: Vector, fitted: Vector
-) -> tuple[Vector, Vector]:
-    """The model on a fine grid, or at the data if it has no values elsewhere."""
+def _given_data(parameters: Vector, model: Any, xdata: Any, ydata: Any) -> Fit:
+    if model is None or xdata is None or ydata is None:
+        raise TypeError("give model, xdata and ydata together, or none of them")
+    x, y = predictors(xdata), finite_data("ydata", ydata)
+    fitted = _checks.numbers("the model's values", _checks.function("model", model)(x, *parameters))
+    if fitted.size != y.size or not y.size:
+        raise ValueError(f"ydata has {y.size} values, and the model returned {fitted.size}")
+    return Fit(model=model, xdata=x, ydata=y, fitted=fitted)
+
+
+def _deviations(sigma: ArrayLike, size: int) -> Vector:
+    errors = _checks.numbers("sigma", sigma)
+    is_covariance = errors.shape == (size, size)
+    errors = errors.diagonal() if is_covariance else errors.reshape(-1) if errors.ndim else errors
+    errors = _checks.per_variable("sigma", errors, size)
+    _checks.every("sigma", errors, (errors >= 0) & (errors < np.inf), "finite and not negative")
+    return np.sqrt(errors) if is_covariance else errors
+
+
+def _predictor(xdata: Any, ydata: Vector) -> Vector | None:
+    """``xdata``, if it is one number for each column of ``ydata``."""
+    is_numeric = isinstance(xdata, np.ndarray) and xdata.dtype.kind in "fiu"
+    return xdata if is_numeric and xdata.ndim == 1 and xdata.shape == ydata.shape[-1:] else None
+
+
+def _curves(model: Any, parameters: Vector, x: Vector, fitted: Matrix) -> tuple[Vector, Matrix]:
+    """The model on a fine grid, or at the data if it gives no values elsewhere."""
     grid = np.linspace(x.min(), x.max(), 500)
     try:
-        return grid, np.broadcast_to(np.asarray(model(grid, *parameters), float), grid.shape)
-    except (ValueError, IndexError):
+        return grid, np.reshape(model(grid.copy(), *parameters), (len(fitted), grid.size))
+    except Exception:  # It was never promised other places than the data's, and may raise anything.
         order = np.argsort(x)
-        return x[order], fitted[order]
+        return x[order], fitted[:, order]
+
+
+def _residuals_alone(result: basin.Result) -> "Figure":
+    if result.residuals is None:
+        raise ValueError("this result holds no data and no residuals: give model, xdata and ydata")
+    figure, (axes,) = _subplots(1, 1, figsize=(7, 3.5))
+    axes.axhline(0, color="0.25", linewidth=1)
+    axes.plot(result.residuals, "o", markersize=4 if result.residuals.size <= 200 else 1.5)
+    axes.set(xlabel="observation", ylabel="residual")
+    return figure
