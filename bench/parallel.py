@@ -21,6 +21,7 @@ import basin
 from bench.measure import hardware, interleaved, print_table, seconds
 from bench.parallel_work import (
     N,
+    Busy,
     Sleep,
     Spin,
     Timer,
@@ -93,7 +94,7 @@ def uneven() -> None:
 
 def checkpoint() -> None:
     """Whole runs of 100 evaluations of 10 ms, with a file and without."""
-    work = Spin.lasting(1e-2)
+    work = Busy(1e-2)
     wake_workers(2)
 
     def run(n_jobs: int, stored: bool) -> float:

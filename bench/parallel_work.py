@@ -39,6 +39,19 @@ class Spin:
         return float(x @ x)
 
 
+class Busy:
+    """Computes until its time is up, so it lasts the same however the processor's speed drifts."""
+
+    def __init__(self, seconds: float) -> None:
+        self.seconds = seconds
+
+    def __call__(self, x: Vector) -> float:
+        end = time.thread_time() + self.seconds
+        while time.thread_time() < end:
+            sum(range(200))
+        return float(x @ x)
+
+
 class Sleep:
     """Waits, as for a program or a server. One point in ten takes ``factor`` times as long."""
 

@@ -89,16 +89,21 @@ def load_run(path: str | os.PathLike[str]) -> StoredRun:
             fields = file.record("result")
         if fields is None:
             raise ValueError(f"{path} holds no run: none has begun to evaluate with it")
+        entries = file.entries()
         evaluations = [
             Evaluation(e.kind, e.x, math.nan if e.cost is None else e.cost, e.value, e.failure)
-            for e in file.entries()
+            for e in entries
         ]
         settings, history = file.settings(), file.history()
         with file.reading():
             result = _result_from(fields, evaluations)
     result.history = history
-    if result.reason is None and history:
-        result.nit = history[-1].nit
+    if result.reason is None:
+        result.nit = history[-1].nit if history else 0
+        for entry in entries[fields["last_id"] :]:
+            best = math.inf if math.isnan(result.fun) else result.fun
+            if entry.candidate and entry.cost is not None and entry.cost < best:
+                result.x, result.fun = entry.x.copy(), entry.cost
     return StoredRun(settings, evaluations, result)
 
 

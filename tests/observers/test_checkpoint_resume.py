@@ -23,12 +23,19 @@ CALLS = {
     "cma-es diagonal": {"covariance": "diagonal", "populations": 2},
     "cma-es noisy": {"noise": "reevaluate"},
     "cma-es asynchronous": {"asynchronous": True},
+    "cma-inject": {},
+    "pagmo-cma-es": {"bounds": BOX},
     "lbfgs": {"jac": rosen_der, "bounds": BOX},
     "bfgs": {},
     "gradient-descent": {"jac": rosen_der},
     "trust-region": {"jac": rosen_der, "hess": rosen_hess},
     "nelder-mead": {},
     "random-search": {},
+    "augmented-lagrangian": {"constraints": BALL},
+    "barrier": {"constraints": BALL, "jac": rosen_der},
+    "lm": {},
+    "trf": {"bounds": (-2, 2), "loss": "soft_l1"},
+    "gauss-newton": {},
 }
 FITS = ("lm", "trf", "gauss-newton")
 
@@ -98,7 +105,7 @@ def test_an_interrupted_run_ends_like_an_unbroken_one(name, path, snapshots):
 @pytest.mark.parametrize("name", [name for name in CALLS if name != "portfolio"])
 def test_a_larger_budget_continues_the_run(name, path, snapshots):
     model = Model(name)
-    for budget in ({"max_evals": 11}, {"max_iter": 3}, {"max_evals": 50}):
+    for budget in ({"max_evals": 11}, {"max_iter": 1}, {"max_evals": 50}):
         model.solve(checkpoint=path, **budget)
     assert_same_run(model.solve(max_evals=120, checkpoint=path), Model(name).solve(max_evals=120))
     # Only what closed a shorter run, such as the evaluation of CMA-ES's mean, is extra.
@@ -213,3 +220,17 @@ def test_a_relative_path_stays_put_when_the_objective_changes_directory(tmp_path
     )
     assert {each.name for each in Path(tmp_path).rglob("*")} == {name, "work"}
     assert basin.load_run(tmp_path / name).result.nfev == 9
+
+
+def test_a_curve_fit_resumes_only_on_its_own_data(path):
+    def decay(t, height, rate):
+        return height * np.exp(-rate * t)
+
+    t = np.linspace(0, 4, 2000)
+    y = decay(t, 3, 1.3) + 0.01 * np.sin(50 * t)
+    basin.curve_fit(decay, t, y, [1, 1], max_evals=5, checkpoint=path)
+    with pytest.raises(ValueError, match="different problem: ydata"):
+        basin.curve_fit(decay, t, np.append(y[:-1], 0), [1, 1], checkpoint=path)
+    unbroken = basin.curve_fit(decay, t, y, [1, 1])
+    assert_same_run(basin.curve_fit(decay, t, y, [1, 1], checkpoint=path), unbroken)
+    np.testing.assert_array_equal(basin.load_run(path).result.covariance, unbroken.covariance)

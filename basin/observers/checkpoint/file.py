@@ -24,7 +24,7 @@ TABLES = {
     "settings": "name TEXT PRIMARY KEY, value TEXT",
     "evaluations": (
         "id INTEGER PRIMARY KEY, kind TEXT, x BLOB, cost REAL, tree TEXT, arrays BLOB, "
-        "cause TEXT, message TEXT, closing INTEGER"
+        "cause TEXT, message TEXT, candidate INTEGER, closing INTEGER"
     ),
     "iterations": "nit INTEGER PRIMARY KEY, tree TEXT, arrays BLOB",
     "records": "name TEXT PRIMARY KEY, tree TEXT, arrays BLOB",
@@ -52,7 +52,11 @@ def path_of(name: str, given: Any) -> Path:
 
 
 class Entry(NamedTuple):
-    """A stored evaluation. ``closing`` marks one that was made after the last iteration."""
+    """A stored evaluation.
+
+    A ``candidate`` is the best point if its cost is the least, which the stored result of a killed
+    run may not know yet. A ``closing`` one was made after the last iteration.
+    """
 
     id: int
     kind: str
@@ -60,6 +64,7 @@ class Entry(NamedTuple):
     cost: float | None
     value: Any
     failure: Failure | None
+    candidate: bool
     closing: bool
 
 
@@ -165,11 +170,11 @@ class Reader:
         entries = []
         with self.reading():
             for row in self._rows("evaluations", clause, *values):
-                number, kind, point, cost, tree, arrays, cause, message, closing = row
+                number, kind, point, cost, tree, arrays, cause, message, *flags = row
                 x = np.frombuffer(point, "<f8").astype(np.float64)
                 failure = None if cause is None else Failure(x, cause, message)
                 value = decode(tree, arrays)
-                entries.append(Entry(number, kind, x, cost, value, failure, bool(closing)))
+                entries.append(Entry(number, kind, x, cost, value, failure, *map(bool, flags)))
         return entries
 
     def history(self) -> list[Iteration]:

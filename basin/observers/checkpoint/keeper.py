@@ -39,7 +39,6 @@ class FileKeeper(Observer):
         self._path, self._writer, self._stored = path, writer, stored
         self._problem, self._state = problem, state
         self._last_id = stored.last_id
-        self._best_cost = _cost_of(stored.result)
         self._best_found_at = problem.ledger.best.nfev if stored.result else -1
         self._snapshots = Chore()
         self._behind_the_file = False
@@ -59,14 +58,9 @@ class FileKeeper(Observer):
         cause, message = (failure.cause, _storable(failure.message)) if failure else (None, None)
         self._last_id += 1
         point = x.astype("<f8").tobytes()
-        cells = self._last_id, kind, point, cost, *encode(value), cause, message, int(self.closing)
-        if batch.candidates and cost is not None and cost < self._best_cost:
-            # The ledger hears of it only when the batch ends, which a killed run never sees.
-            with self._writer.together():
-                self._writer.put("evaluations", *cells)
-                self._store_result(result_of(self._state, None, {"x": x.copy(), "fun": cost}))
-        else:
-            self._writer.put("evaluations", *cells)
+        outcome = cost, *encode(value), cause, message
+        flags = int(batch.candidates), int(self.closing)
+        self._writer.put("evaluations", self._last_id, kind, point, *outcome, *flags)
         self._writer.sync_if_due()
         return self._last_id
 
@@ -154,7 +148,6 @@ class FileKeeper(Observer):
         if not (isinstance(result.jac, np.ndarray) or is_sparse(result.jac)):
             fields["jac"] = None
         fields |= {"reason": result.reason and result.reason.value, "last_id": self._last_id}
-        self._best_cost = _cost_of(fields)
         self._writer.put("records", "result", *encode(fields))
 
     def _cost_in(self, kind: str, value: Any) -> float | None:
@@ -165,10 +158,6 @@ class FileKeeper(Observer):
             with np.errstate(all="ignore"):
                 value = float(self._problem.cost_of_residual(value))
         return float(value) if isinstance(value, float) and not math.isnan(value) else None
-
-
-def _cost_of(result: dict[str, Any] | None) -> float:
-    return math.inf if result is None or math.isnan(result["fun"]) else result["fun"]
 
 
 def _storable(text: str) -> str:

@@ -11,14 +11,14 @@ from typing import Any
 from basin.observers.checkpoint.file import APPLICATION_ID, FORMAT_VERSION, TABLES, checksum
 
 #: The share of a run's time that each of its periodic chores may take.
-_SHARE = 0.01
+_SHARE = 0.005
 
 
 class Chore:
-    """Work that is done as often as it can be without slowing the run by more than 1%."""
+    """Work that is done as often as it can be without slowing the run by more than 0.5%."""
 
     def __init__(self) -> None:
-        self._next = 0.0
+        self._next = perf_counter() + 0.5
 
     @property
     def is_due(self) -> bool:
