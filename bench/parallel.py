@@ -20,8 +20,8 @@ import psutil
 import basin
 from bench.measure import hardware, interleaved, print_table, seconds
 from bench.parallel_work import (
-    N,
     Busy,
+    N,
     Sleep,
     Spin,
     Timer,
