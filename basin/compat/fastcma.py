@@ -14,7 +14,6 @@ import numpy as np
 import basin
 from basin import TerminationReason, _checks, testfunctions
 from basin._typing import Vector
-from basin.solvers.cma.parameters import default_popsize
 
 __all__ = ["CMAES", "ff", "fmin", "fmin_constrained", "fmin_restart", "fmin_vec"]
 
@@ -64,10 +63,6 @@ class CMAES:
         seed: int | None = None,
     ) -> None:
         n = _checks.point("xstart", xstart).size
-        size = default_popsize(n) if popsize is None else _checks.whole_number("popsize", popsize)
-        if maxfevals is None:
-            maxfevals = math.ceil(100 * size + 150 * (n + 3) ** 2 * math.sqrt(size))
-        self._maxfevals = _checks.whole_number("maxfevals", maxfevals, minimum=1)
         self._ftarget = None if ftarget is None else _checks.real_number("ftarget", ftarget)
         mode = _checks.choice("covariance_mode", covariance_mode, _COVARIANCES)
         self._options: dict[str, Any] = {
@@ -79,6 +74,10 @@ class CMAES:
         # At least one of these is there: the run of an fmin function, and the search after it.
         self._earlier: basin.Result | None = None
         self._search: basin.AskTell | None = basin.AskTell(xstart, sigma, **self._options)
+        if maxfevals is None:
+            size = self._search.popsize
+            maxfevals = math.ceil(100 * size + 150 * (n + 3) ** 2 * math.sqrt(size))
+        self._maxfevals = _checks.whole_number("maxfevals", maxfevals, minimum=1)
 
     def ask(self) -> list[Point]:
         """A generation of new points."""
