@@ -93,19 +93,19 @@ def uneven() -> None:
 
 
 def checkpoint() -> None:
-    """Whole runs of 100 evaluations of 10 ms, with a file and without."""
+    """Whole runs of 200 evaluations of 10 ms a worker, with a file and without."""
     work = Busy(1e-2)
     wake_workers(2)
 
     def run(n_jobs: int, stored: bool) -> float:
         with tempfile.TemporaryDirectory() as directory:
             path = Path(directory, "run.db") if stored else None
-            options = {"seed": 1, "max_evals": 100, "n_jobs": n_jobs, "checkpoint": path}
+            options = {"seed": 1, "max_evals": 200 * n_jobs, "n_jobs": n_jobs, "checkpoint": path}
             return seconds(lambda: basin.minimize(work, np.ones(N), **options))
 
     rows = []
     for n_jobs in (1, 2):
-        times = interleaved({str(s): functools.partial(run, n_jobs, s) for s in (False, True)}, 5)
+        times = interleaved({str(s): functools.partial(run, n_jobs, s) for s in (False, True)}, 3)
         rows.append((n_jobs, *times.values(), f"{times['True'] / times['False'] - 1:+.1%}"))
     print_table(["workers", "seconds without", "seconds with", "cost"], rows)
 

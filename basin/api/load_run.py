@@ -86,13 +86,12 @@ def load_run(path: str | os.PathLike[str]) -> StoredRun:
         fields = None
         if not file.is_blank:
             file.verify()
-            fields = file.record("result")
+            fields = file.result()
         if fields is None:
             raise ValueError(f"{path} holds no run: none has begun to evaluate with it")
-        entries = file.entries()
         evaluations = [
             Evaluation(e.kind, e.x, math.nan if e.cost is None else e.cost, e.value, e.failure)
-            for e in entries
+            for e in file.entries()
         ]
         settings, history = file.settings(), file.history()
         with file.reading():
@@ -100,10 +99,6 @@ def load_run(path: str | os.PathLike[str]) -> StoredRun:
     result.history = history
     if result.reason is None:
         result.nit = history[-1].nit if history else 0
-        for entry in entries[fields["last_id"] :]:
-            best = math.inf if math.isnan(result.fun) else result.fun
-            if entry.candidate and entry.cost is not None and entry.cost < best:
-                result.x, result.fun = entry.x.copy(), entry.cost
     return StoredRun(settings, evaluations, result)
 
 

@@ -2,16 +2,14 @@
 
 import math
 from collections.abc import Mapping
-from multiprocessing.connection import wait
 from time import monotonic
-from typing import Any
 
 from basin.evaluation.batch import Batch, Task
 from basin.evaluation.blas import worker_environment
 from basin.evaluation.board import Board
 from basin.evaluation.parcels import opened, pack_tasks
 from basin.evaluation.pool import ABANDONED, GRACE, Job, Outcome, Pool
-from basin.evaluation.worker import Worker, hire, keep_warm
+from basin.evaluation.worker import Crew, Worker, hire, keep_warm
 
 # A program forked by the objective can hold a dead worker's pipe open, so silence is checked.
 _SECONDS_BETWEEN_CHECKS = 0.25
@@ -32,22 +30,23 @@ class ProcessPool(Pool):
         self._timeout = timeout
         self._limits = worker_environment(workers, inner_threads)
         self._parcel: bytes | None = None
-        self._crew: dict[Any, Worker] = {}  # by connection
+        self._crew = Crew()
         self._board: Board | None = None
         self._posted: Batch | None = None
         self._next_check = 0.0
 
     @property
     def busy(self) -> int:
-        return sum(worker.phase == "working" for worker in list(self._crew.values()))
+        return sum(worker.phase == "working" for worker in self._crew.members)
 
     def close(self) -> None:
         try:
             self._wait_while(("loading", "working"), GRACE)
         finally:
-            for worker in list(self._crew.values()):
+            for worker in self._crew.members:
                 if worker.phase in ("idle", "starting"):
-                    keep_warm(self._crew.pop(worker.connection))
+                    self._crew.remove(worker)
+                    keep_warm(worker)
                 else:
                     self._remove(worker, ABANDONED)
             self._parcel = self._board = self._posted = self._error = None
@@ -65,17 +64,17 @@ class ProcessPool(Pool):
         board.post(batch.points)
 
     def _dispatch(self) -> None:
-        while len(self._crew) < self.workers:
+        while len(self._crew.members) < self.workers:
             self._hire()
         board, batch = self._board, self._posted
         open_rows = board.open_rows() if board and batch else 0
-        for worker in self._crew.values():
+        for worker in self._crew.members:
             if worker.phase != "idle":
                 continue
             if self._waiting:
                 worker.job = job = self._waiting.popleft()
                 worker.phase, worker.since = "working", monotonic()
-                worker.send("call", job.batch.task.name, job.points)
+                worker.send("call", job.batch.task.name, job.points.shape, job.points.tobytes())
             elif open_rows and board and batch:
                 open_rows -= 1
                 worker.phase = "working"
@@ -88,15 +87,14 @@ class ProcessPool(Pool):
         if self._parcel is None:
             self._parcel = pack_tasks(self._tasks)
         worker = hire(self._limits)
-        self._crew[worker.connection] = worker
+        self._crew.add(worker)
         if worker.phase == "idle":
             worker.load(self._parcel)
 
     def _receive(self, patience: float = _SECONDS_BETWEEN_CHECKS) -> None:
         if self._timeout is not None:
             patience = min(patience, self._timeout, self._first_deadline() - monotonic())
-        for connection in wait(self._crew, max(patience, 0.0)):
-            worker = self._crew[connection]
+        for worker in self._crew.with_news(max(patience, 0.0)):
             if not self._read(worker):
                 self._bury(worker)
         now = monotonic()
@@ -104,8 +102,9 @@ class ProcessPool(Pool):
             self._end_overdue(now - self._timeout)
         if now > self._next_check:
             self._next_check = now + _SECONDS_BETWEEN_CHECKS
-            for worker in [each for each in self._crew.values() if not each.process.is_alive()]:
-                self._bury(worker)
+            for worker in self._crew.members:
+                if not worker.process.is_alive():
+                    self._bury(worker)
         self._take_costs()
 
     def _read(self, worker: Worker) -> bool:
@@ -145,13 +144,13 @@ class ProcessPool(Pool):
 
     def _first_deadline(self) -> float:
         assert self._timeout is not None
-        starts = [worker.since for worker in self._crew.values() if worker.job]
+        starts = [worker.since for worker in self._crew.members if worker.job]
         starts += [since for _, _, since in self._board.calls()] if self._board else []
         return min(starts, default=math.inf) + self._timeout
 
     def _end_overdue(self, cutoff: float) -> None:
         outcome = Outcome("timeout", f"no answer within eval_timeout = {self._timeout:g} s")
-        workers = {worker.pid: worker for worker in self._crew.values()}
+        workers = {worker.pid: worker for worker in self._crew.members}
         for worker in workers.values():
             if worker.job and worker.since < cutoff and not worker.connection.poll():
                 self._remove(worker, outcome)
@@ -176,7 +175,7 @@ class ProcessPool(Pool):
         worker.kill()
         while worker.phase == "working" and worker.connection.poll() and self._read(worker):
             pass
-        del self._crew[worker.connection]
+        self._crew.remove(worker)
         worker.disconnect()
         outcome = outcome or Outcome("crash", worker.cause_of_death())
         if worker.job:
@@ -186,7 +185,7 @@ class ProcessPool(Pool):
 
     def _wait_while(self, phases: tuple[str, ...], seconds: float) -> None:
         deadline = monotonic() + seconds
-        while any(worker.phase in phases for worker in self._crew.values()):
+        while any(worker.phase in phases for worker in self._crew.members):
             if (left := deadline - monotonic()) <= 0:
                 break
             self._receive(left)
@@ -196,7 +195,7 @@ class ProcessPool(Pool):
             self._board.withdraw()
         if not urgent:
             self._wait_while(("working",), GRACE)
-        for worker in list(self._crew.values()):
+        for worker in self._crew.members:
             if urgent:
                 # Ctrl-C may have come in the middle of a message, so no pipe can be trusted.
                 worker.phase = "idle"

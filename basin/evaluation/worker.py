@@ -5,12 +5,14 @@ import functools
 import multiprocessing
 import os
 import pickle
+import selectors
 import shutil
 import signal
 import sys
 import threading
 import weakref
 from importlib.util import find_spec
+from multiprocessing.connection import wait
 from typing import Any
 
 from joblib.externals.loky.backend import get_context
@@ -104,6 +106,37 @@ class Worker:
         """Close the pipes, at which the process ends if it still runs."""
         self.connection.close()
         self._lifeline.close()
+
+
+class Crew:
+    """The workers of one run.
+
+    Attributes:
+        members: A tuple, so that it can be gone through while it is replaced.
+    """
+
+    def __init__(self) -> None:
+        self.members: tuple[Worker, ...] = ()
+        # multiprocessing's wait() builds this anew each time, which costs more than the wait.
+        self._selector = None if sys.platform == "win32" else selectors.PollSelector()
+
+    def add(self, worker: Worker) -> None:
+        self.members += (worker,)
+        if self._selector:
+            self._selector.register(worker.connection, selectors.EVENT_READ, worker)
+
+    def remove(self, worker: Worker) -> None:
+        self.members = tuple(each for each in self.members if each is not worker)
+        if self._selector:
+            with contextlib.suppress(KeyError):  # Ctrl-C came between the two steps of add()
+                self._selector.unregister(worker.connection)
+
+    def with_news(self, seconds: float) -> list[Worker]:
+        """The workers that have sent something or died, as soon as there is one."""
+        if self._selector:
+            return [key.data for key, _ in self._selector.select(seconds)]
+        ready = wait([worker.connection for worker in self.members], seconds)
+        return [worker for worker in self.members if worker.connection in ready]
 
 
 @functools.cache

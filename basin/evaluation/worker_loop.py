@@ -16,6 +16,8 @@ import time
 from multiprocessing.connection import Connection
 from typing import Any
 
+import numpy as np
+
 from basin._core.sharing import end_group_at_eof
 from basin._typing import Matrix
 from basin.evaluation.batch import Task
@@ -43,6 +45,11 @@ def _stand_alone(connection: Connection, lifeline: Connection) -> None:
         # reaches all the programs that the objective has started.
         os.setsid()
         os.set_inheritable(connection.fileno(), False)
+    if sys.platform == "linux":
+        # A worker that wakes must not push the parent off its core before it has woken the rest.
+        with contextlib.suppress(OSError):
+            if os.sched_getscheduler(0) == os.SCHED_OTHER:
+                os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     threading.Thread(target=_die_with_parent, args=(lifeline,), daemon=True).start()
 
 
@@ -92,8 +99,8 @@ class _Server:
     def attach(self) -> None:
         self._board = Board.receive(self._connection)
 
-    def call(self, name: str, points: Matrix) -> None:
-        outcome = _attempt(self._tasks[name], points)
+    def call(self, name: str, shape: tuple[int, int], points: bytes) -> None:
+        outcome = _attempt(self._tasks[name], np.frombuffer(points).reshape(shape))
         _flush()
         self.answer("done", outcome)
 

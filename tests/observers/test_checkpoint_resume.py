@@ -229,7 +229,7 @@ def test_a_curve_fit_resumes_only_on_its_own_data(path):
     t = np.linspace(0, 4, 2000)
     y = decay(t, 3, 1.3) + 0.01 * np.sin(50 * t)
     basin.curve_fit(decay, t, y, [1, 1], max_evals=5, checkpoint=path)
-    with pytest.raises(ValueError, match="different problem: .* data has changed"):
+    with pytest.raises(ValueError, match=r"different problem: .* data has changed"):
         basin.curve_fit(decay, t, np.append(y[:-1], 0), [1, 1], checkpoint=path)
     unbroken = basin.curve_fit(decay, t, y, [1, 1])
     assert_same_run(basin.curve_fit(decay, t, y, [1, 1], checkpoint=path), unbroken)

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 import os
 import sqlite3
 import zlib
@@ -52,11 +53,7 @@ def path_of(name: str, given: Any) -> Path:
 
 
 class Entry(NamedTuple):
-    """A stored evaluation.
-
-    A ``candidate`` is the best point if its cost is the least, which the stored result of a killed
-    run may not know yet. A ``closing`` one was made after the last iteration.
-    """
+    """A stored evaluation. ``closing`` marks one that was made after the last iteration."""
 
     id: int
     kind: str
@@ -64,7 +61,6 @@ class Entry(NamedTuple):
     cost: float | None
     value: Any
     failure: Failure | None
-    candidate: bool
     closing: bool
 
 
@@ -170,11 +166,11 @@ class Reader:
         entries = []
         with self.reading():
             for row in self._rows("evaluations", clause, *values):
-                number, kind, point, cost, tree, arrays, cause, message, *flags = row
+                number, kind, point, cost, tree, arrays, cause, message, _, closing = row
                 x = np.frombuffer(point, "<f8").astype(np.float64)
                 failure = None if cause is None else Failure(x, cause, message)
                 value = decode(tree, arrays)
-                entries.append(Entry(number, kind, x, cost, value, failure, *map(bool, flags)))
+                entries.append(Entry(number, kind, x, cost, value, failure, bool(closing)))
         return entries
 
     def history(self) -> list[Iteration]:
@@ -182,6 +178,18 @@ class Reader:
         with self.reading():
             rows = self._rows("iterations", "ORDER BY nit")
             return [Iteration(nit=nit, **decode(tree, arrays)) for nit, tree, arrays in rows]
+
+    def result(self) -> dict[str, Any] | None:
+        """The fields of the stored result, with any better candidate that has ended since."""
+        fields = self.record("result")
+        if fields is None:
+            return None
+        with self.reading():
+            ceiling = math.inf if math.isnan(fields["fun"]) else fields["fun"]
+            better = "WHERE id > ? AND candidate AND cost < ? ORDER BY cost, id LIMIT 1"
+            for entry in self._entries(better, fields["last_id"], ceiling):
+                fields |= {"x": entry.x, "fun": entry.cost, "constraint_violation": 0.0}
+        return fields
 
     def encoded(self, name: str) -> tuple[str, bytes] | None:
         """One of the ``records``, not yet decoded."""

@@ -40,6 +40,7 @@ class FileKeeper(Observer):
         self._problem, self._state = problem, state
         self._last_id = stored.last_id
         self._best_found_at = problem.ledger.best.nfev if stored.result else -1
+        self._best_candidate = math.nan
         self._snapshots = Chore()
         self._behind_the_file = False
         self._journal = Journal(problem.evaluator, stored.take_entries(), self)
@@ -61,6 +62,8 @@ class FileKeeper(Observer):
         outcome = cost, *encode(value), cause, message
         flags = int(batch.candidates), int(self.closing)
         self._writer.put("evaluations", self._last_id, kind, point, *outcome, *flags)
+        if batch.candidates and cost is not None and not cost >= self._best_candidate:
+            self._best_candidate = cost
         self._writer.sync_if_due()
         return self._last_id
 
@@ -137,9 +140,12 @@ class FileKeeper(Observer):
         raise OSError(errno.ENOSPC if full else errno.EIO, message) from cause
 
     def _store_best(self) -> None:
-        found_at = self._problem.ledger.best.nfev
-        if not self._journal.is_replaying and found_at != self._best_found_at:
-            self._best_found_at = found_at
+        best = self._problem.ledger.best
+        if best.nfev == self._best_found_at or self._journal.is_replaying:
+            return
+        self._best_found_at = best.nfev
+        # A reader finds the best of the candidates that came after the stored result by itself.
+        if best.cost != self._best_candidate:
             self._store_result(result_of(self._state, None, {}))
 
     def _store_result(self, result: Result) -> None:
@@ -148,6 +154,7 @@ class FileKeeper(Observer):
         if not (isinstance(result.jac, np.ndarray) or is_sparse(result.jac)):
             fields["jac"] = None
         fields |= {"reason": result.reason and result.reason.value, "last_id": self._last_id}
+        self._best_candidate = math.nan
         self._writer.put("records", "result", *encode(fields))
 
     def _cost_in(self, kind: str, value: Any) -> float | None:

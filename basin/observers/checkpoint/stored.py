@@ -64,7 +64,7 @@ def read_stored_part(
         file.verify()
         if difference := first_difference(file.settings(), settings):
             raise _different_problem(path, difference)
-        part = StoredPart(is_new=False, last_id=file.last_id(), result=file.record("result"))
+        part = StoredPart(is_new=False, last_id=file.last_id(), result=file.result())
         if file.record("fingerprint") not in (None, fingerprint):
             part.samples = file.latest_of_each_kind()
         first = 1

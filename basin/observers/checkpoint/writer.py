@@ -76,8 +76,8 @@ class Writer:
         self._execute("PRAGMA trusted_schema = OFF")
         # A commit to the write-ahead log does not wait for the disk, yet a power cut cannot
         # damage the file.
-        self._execute("PRAGMA journal_mode = WAL")
-        self._execute("PRAGMA synchronous = NORMAL")
+        for statement in _switch_to("WAL"):
+            self._execute(statement)
         if settings is not None:
             self._create(settings)
 
@@ -131,4 +131,15 @@ class Writer:
         """Leave a single file, unless the disk is full or somebody is reading it."""
         with contextlib.closing(self._database), contextlib.suppress(sqlite3.Error):
             self._database.execute("PRAGMA busy_timeout = 0")
-            self._database.execute("PRAGMA journal_mode = DELETE")
+            self._database.execute("PRAGMA wal_checkpoint(PASSIVE)")
+            for statement in _switch_to("DELETE"):
+                self._database.execute(statement)
+
+
+def _switch_to(mode: str) -> tuple[str, ...]:
+    """The switch changes a few bytes of the header, either version of which is sound."""
+    return (
+        "PRAGMA synchronous = OFF",
+        f"PRAGMA journal_mode = {mode}",
+        "PRAGMA synchronous = NORMAL",
+    )
