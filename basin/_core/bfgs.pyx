@@ -3,14 +3,14 @@
 cimport numpy as cnp
 
 from basin._core.arrays cimport new_vector
-from basin._core.loops cimport inner, matrix, vector
+from basin._core.loops cimport inner, matrix, size_of, vector
 
 cnp.import_array()
 
 
-def newton_direction(cnp.ndarray inverse_hessian, cnp.ndarray gradient not None):
+def newton_direction(cnp.ndarray inverse_hessian, cnp.ndarray gradient):
     """-H g (6.18)."""
-    cdef Py_ssize_t i, n = cnp.PyArray_SIZE(gradient)
+    cdef Py_ssize_t i, n = size_of(gradient)
     cdef cnp.ndarray direction = new_vector(n)
     cdef const double* h = matrix(inverse_hessian, n, n)
     cdef const double* g = vector(gradient, n)
@@ -21,10 +21,10 @@ def newton_direction(cnp.ndarray inverse_hessian, cnp.ndarray gradient not None)
 
 
 def update_inverse(
-    cnp.ndarray inverse_hessian, cnp.ndarray step not None, cnp.ndarray change, double growth
+    cnp.ndarray inverse_hessian, cnp.ndarray step, cnp.ndarray change, double growth
 ):
     """Apply (6.17) in place, having multiplied H by (s·y)/(y·Hy), kept within [1, growth]."""
-    cdef Py_ssize_t i, j, n = cnp.PyArray_SIZE(step)
+    cdef Py_ssize_t i, j, n = size_of(step)
     cdef cnp.ndarray scratch = new_vector(n)
     cdef double* h = matrix(inverse_hessian, n, n)
     cdef const double* s = vector(step, n)

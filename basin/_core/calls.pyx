@@ -78,3 +78,31 @@ def lowest_below(cnp.ndarray costs, double ceiling=INFINITY):
             ceiling = data[i]
             lowest = i
     return lowest
+
+
+cpdef copy_of(array):
+    """``array.copy()``, in a third of the time for a short float64 vector."""
+    if not is_plain_vector(array):
+        return array.copy()
+    cdef cnp.ndarray copy = new_vector(cnp.PyArray_DIM(array, 0))
+    memcpy(cnp.PyArray_DATA(copy), cnp.PyArray_DATA(array), copy.shape[0] * sizeof(double))
+    return copy
+
+
+def plain_pair(returned, cnp.ndarray x not None):
+    """A copy of a float and a float64 vector as long as ``x``; None for anything else."""
+    if type(returned) is not tuple or len(<tuple> returned) != 2:
+        return None
+    cost, gradient = <tuple> returned
+    if PyFloat_Check(cost) and is_plain_vector(gradient) and len(gradient) == len(x):
+        return PyFloat_AS_DOUBLE(cost), copy_of(gradient)
+    return None
+
+
+cdef inline bint is_plain_vector(array):
+    return (
+        cnp.PyArray_CheckExact(array)
+        and cnp.PyArray_NDIM(array) == 1
+        and cnp.PyArray_TYPE(array) == cnp.NPY_FLOAT64
+        and cnp.PyArray_ISCARRAY_RO(array)
+    )

@@ -129,17 +129,18 @@ cdef void two_loops(const Model* model, const double* g, double* d, double* alph
     """d = -B⁻¹g, by Nocedal's (1980) recursion."""
     cdef Py_ssize_t i, j, age, n = model.n, count = model.count
     cdef double beta, scale = 1 / model.theta
+    # Each pair waits for the last, so the slow divisions are kept off that chain.
     for i in range(n):
         d[i] = -g[i]
     for age in range(count):
-        j = (model.newest + count - age) % count
-        alpha[j] = inner(column(model, count + j), d, n) / curvature(model, j)
+        j = model.newest - age + (count if age > model.newest else 0)
+        alpha[j] = inner(column(model, count + j), d, n) * (1 / curvature(model, j))
         add_multiple(d, -alpha[j], column(model, j), n)
     for i in range(n):
         d[i] *= scale
-    for age in range(count):
-        j = (model.newest + 1 + age) % count
-        beta = inner(column(model, j), d, n) / curvature(model, j)
+    for age in range(count - 1, -1, -1):
+        j = model.newest - age + (count if age > model.newest else 0)
+        beta = inner(column(model, j), d, n) * (1 / curvature(model, j))
         add_multiple(d, alpha[j] - beta, column(model, count + j), n)
 
 

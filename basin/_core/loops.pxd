@@ -13,6 +13,12 @@ cdef inline double* vector(cnp.ndarray array, Py_ssize_t size) except NULL:
     return data
 
 
+cdef inline Py_ssize_t size_of(cnp.ndarray array) except -1:
+    """The length of a float64 vector."""
+    doubles(array, 1)
+    return array.shape[0]
+
+
 cdef inline double* matrix(cnp.ndarray array, Py_ssize_t rows, Py_ssize_t columns) except NULL:
     """The data of a float64 matrix, which must have this shape."""
     cdef double* data = doubles(array, 2)

@@ -5,7 +5,7 @@ from libc.math cimport INFINITY, fabs, fmod, isnan
 from libc.string cimport memcpy, memmove, memset
 
 from basin._core.arrays cimport doubles, new_vector
-from basin._core.loops cimport add_multiple, clamp, matrix, vector
+from basin._core.loops cimport add_multiple, clamp, matrix, size_of, vector
 
 cnp.import_array()
 
@@ -27,9 +27,9 @@ def beyond_centroid(cnp.ndarray vertices, double coefficient):
     return point
 
 
-def replace_worst(cnp.ndarray vertices, cnp.ndarray costs not None, cnp.ndarray point, double cost):
+def replace_worst(cnp.ndarray vertices, cnp.ndarray costs, cnp.ndarray point, double cost):
     """Drop the last vertex, and put ``point`` behind all that are no worse. Return its rank."""
-    cdef Py_ssize_t count = cnp.PyArray_SIZE(costs), last = count - 1, rank = last
+    cdef Py_ssize_t count = size_of(costs), last = count - 1, rank = last
     cdef double* values = vector(costs, count)
     cdef double* rows = doubles(vertices, 2)
     cdef Py_ssize_t n = vertices.shape[1]
@@ -59,13 +59,13 @@ def extent(cnp.ndarray vertices, cnp.ndarray units):
     return most
 
 
-def fold(cnp.ndarray point not None, box, cnp.ndarray margins):
+def fold(cnp.ndarray point, box, cnp.ndarray margins):
     """Map all of space smoothly onto the box.
 
     Farther than its margin from a bound a variable is unchanged. Nearer, it follows a parabola
     that touches the bound one margin outside, and beyond that it is mirrored.
     """
-    cdef Py_ssize_t i, n = cnp.PyArray_SIZE(point)
+    cdef Py_ssize_t i, n = size_of(point)
     cdef cnp.ndarray result = new_vector(n)
     cdef const double* v = vector(point, n)
     cdef const double* lower = vector(box.lower, n)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from basin._core.calls import Batch as Batch
+from basin._core.calls import copy_of
 from basin._typing import Matrix, Vector
 
 
@@ -30,7 +31,7 @@ class Task:
         """The value at one point."""
         if self.vectorized:
             return self.at_rows(x[np.newaxis])[0]
-        return self.read(self.function(x.copy()), x)
+        return self.read(self.function(copy_of(x)), x)
 
     def at_rows(self, points: Matrix) -> Sequence[Any]:
         """The values of a vectorised task, from one call."""

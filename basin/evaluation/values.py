@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from basin._core.calls import copy_of
 from basin._typing import Matrix, Vector
 
 _FLOAT64 = np.dtype(np.float64)
@@ -28,7 +29,7 @@ def describe(value: Any) -> str:
 def real_array(value: Any) -> Vector | None:
     """A C-contiguous float64 copy of ``value``, or None if it is not made of real numbers."""
     if type(value) is np.ndarray and value.dtype is _FLOAT64:
-        return value.copy()
+        return copy_of(value)
     if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "fiub":
         value = np.ma.filled(value.astype(np.float64), np.nan)
     try:

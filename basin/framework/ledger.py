@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from basin._core.calls import lowest_below
+from basin._core.calls import copy_of, lowest_below
 from basin._typing import Matrix, Vector
 from basin.evaluation.batch import Failure
 from basin.framework.constraints import FEASIBILITY_TOLERANCE, ConstraintValues
@@ -99,7 +99,7 @@ class BestPoint(Record):
                 self.penalty = penalty
 
     def _keep(self, x: Vector, cost: float, violation: float, feasible: bool, nfev: int) -> None:
-        self.x = x.copy()
+        self.x = copy_of(x)
         self.cost = cost
         self.penalty = 0.0
         self.violation = violation

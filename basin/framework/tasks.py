@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from basin._core.calls import plain_pair
 from basin._typing import Matrix, Vector
 from basin.evaluation.batch import Batch, Task
 from basin.evaluation.compiled import is_compiled, native_function
@@ -62,9 +63,9 @@ def _jacobian(returned: Any, x: Vector) -> Any:
 
 
 def _cost_and_gradient(returned: Any, x: Vector) -> tuple[float, Vector]:
-    if type(returned) is not tuple or len(returned) != 2:
-        returned = as_parts(returned, "value", "gradient")
-    cost, gradient = returned
+    if pair := plain_pair(returned, x):
+        return pair
+    cost, gradient = as_parts(returned, "value", "gradient")
     return as_cost(cost), as_vector(gradient, "the gradient", x.size)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from basin import _checks
-from basin._core.lines import largest
+from basin._core.steps import largest
 from basin._typing import Vector
 from basin.framework.constraints import FEASIBILITY_TOLERANCE
 from basin.framework.criteria import Criterion, MaxIter

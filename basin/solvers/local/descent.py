@@ -6,7 +6,8 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from basin._core.lines import free_gradient, largest
+from basin._core.line import ROUNDING
+from basin._core.steps import free_gradient, largest
 from basin._typing import Vector
 from basin.framework.box import Box
 from basin.framework.criteria import Criterion, GradientTolerance, MaxIter
@@ -15,7 +16,6 @@ from basin.framework.solver import Solver
 from basin.framework.state import State
 from basin.framework.termination import Stop, TerminationReason
 from basin.solvers.local.horizon import ITERATION_LIMIT, Horizon
-from basin.solvers.local.line import ROUNDING
 
 #: By default the gradient must be this small, both as it is and relative to the first.
 TOL_GRAD = 1e-6

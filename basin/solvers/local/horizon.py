@@ -2,7 +2,7 @@
 
 import math
 
-from basin._core.lines import largest
+from basin._core.steps import largest
 from basin._typing import Vector
 from basin.framework.record import Record
 from basin.framework.termination import Stop, TerminationReason

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 
 from basin import _checks
-from basin.solvers.local.line import Line, Trial
+from basin._core.line import Line, Trial
 
 #: The most points that one search evaluates.
 MAX_TRIALS = 50
@@ -39,10 +39,10 @@ class ConstantStep(LineSearch):
 
     def search(self, line: Line, step: float) -> Trial | None:
         for _ in range(MAX_TRIALS):
-            trial = line.at(step, ceiling=1e308)
-            if trial is None or trial.cost <= 1e308:
+            trial = line.at(step)
+            if trial is None or not trial.too_high:
                 return trial
-            step *= RETREAT
+            step = RETREAT * trial.step
         return None
 
 
@@ -60,9 +60,8 @@ class Backtracking(LineSearch):
         if not line.origin.slope < 0:
             return None
         for _ in range(MAX_TRIALS):
-            ceiling = line.ceiling(step, self.decrease)
-            trial = line.at(step, ceiling)
-            if trial is None or trial.cost <= ceiling:
+            trial = line.at(step, self.decrease)
+            if trial is None or not trial.too_high:
                 return trial
             step = shorter_step(line.origin, trial)
             if line.is_too_short(step):

@@ -6,13 +6,13 @@ from typing import Any, TypeVar
 
 from numpy.typing import ArrayLike
 
-from basin._core.lines import dot, free_gradient, largest, secant_products
+from basin._core.line import Line
+from basin._core.steps import dot, free_gradient, largest
 from basin._typing import Vector
 from basin.framework.box import Box
 from basin.framework.problem import Problem
 from basin.framework.termination import Stop
 from basin.solvers.local.descent import GradientSolver, GradientState
-from basin.solvers.local.line import ROUNDING, Line, Trial
 from basin.solvers.local.line_search import LineSearch
 
 
@@ -75,24 +75,15 @@ class LineSearchSolver(GradientSolver[LineSearchStateT]):
             trial = self.line_search.search(line, step)
             # A step cut down until rounding hides its effect shows that the direction is wrong.
             if trial and (trial.step > 1e-3 * step or not line.is_too_short(trial.step)):
-                return self._accept(state, line.origin, trial, problem.box)
+                break
             if not (self.sharpen(problem, state) or state.forget()):
                 promised = -step * line.origin.slope
                 return state.stalled(promised, step * largest(direction), line.rejections)
 
-    def _accept(
-        self, state: LineSearchStateT, origin: Trial, trial: Trial, box: Box | None
-    ) -> Stop | None:
-        if trial.gradient is None:
+        if trial.gradient is None:  # the cost is -inf
             return state.horizon.passed(trial.x, trial.cost)
-        step, change, curvature, squares = secant_products(
-            state.param, trial.x, state.gradient, trial.gradient
-        )
-        curved = curvature > -ROUNDING * trial.step * origin.slope > 0 and 0 < squares < math.inf
-        if curved:
-            state.scale = curvature / squares  # Nocedal and Wright (2006), (7.20)
-        else:
-            # Where the cost is straight or concave, a longer step is the way on.
-            state.scale = min(2 * trial.step * state.scale, 1e300)
-        self.learn(state, step, change, curved)
-        return state.arrive(trial.x, trial.cost, trial.gradient, box)
+        move, change, scale = line.secant(trial)
+        # Where the cost is straight or concave, a longer step is the way on.
+        state.scale = scale or min(2 * trial.step * state.scale, 1e300)
+        self.learn(state, move, change, scale > 0)
+        return state.arrive(trial.x, trial.cost, trial.gradient, problem.box)

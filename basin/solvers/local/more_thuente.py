@@ -8,7 +8,7 @@ n evaluations when the gradient is differenced.
 
 import math
 
-from basin.solvers.local.line import ROUNDING, Line, Trial
+from basin._core.line import Line, Trial
 from basin.solvers.local.line_search import (
     MAX_TRIALS,
     LineSearch,
@@ -39,19 +39,15 @@ class MoreThuente(LineSearch):
 
     def search(self, line: Line, step: float) -> Trial | None:
         best = origin = line.origin
-        if not origin.slope < 0:
-            return None
+        flat = -self.curvature * origin.slope
         other: Trial | None = None
         width = earlier_width = math.inf
-        for _ in range(MAX_TRIALS):
-            step = min(step, line.longest)
-            ceiling = min(line.ceiling(step, self.decrease), best.cost + ROUNDING * abs(best.cost))
-            trial = line.at(step, ceiling, want_slope=True)
-            if trial is None:
-                break
-            if trial.cost > ceiling:  # case 1
+        trials = 0 if flat > 0 else MAX_TRIALS
+        while trials < MAX_TRIALS and (trial := line.at(step, self.decrease, best)):
+            step, trials = trial.step, trials + 1
+            if trial.too_high:  # case 1
                 step, other = _back_from(best, trial), trial
-            elif not abs(trial.slope) > -self.curvature * origin.slope:  # (1.2), or a cost of -inf
+            elif not abs(trial.slope) > flat:  # (1.2), or a cost of -inf
                 return trial
             elif trial.slope * (step - best.step) > 0:  # case 2
                 step, best, other = _between(best, trial), trial, best

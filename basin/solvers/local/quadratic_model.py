@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from basin._core.lines import dot, free_gradient, largest, longest_step
+from basin._core.steps import dot, free_gradient, largest, longest_step
 from basin._typing import Mask, Matrix, Vector
 from basin.evaluation.values import is_sparse
 from basin.framework.box import Box

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from basin import _checks
-from basin._core.lines import largest, point_along
+from basin._core.line import ROUNDING
+from basin._core.steps import largest, point_along
 from basin._typing import Mask, Vector
 from basin.evaluation.values import is_sparse
 from basin.framework.box import Box
@@ -15,7 +16,6 @@ from basin.framework.criteria import Criterion, GradientTolerance
 from basin.framework.problem import Problem
 from basin.framework.termination import Stop, TerminationReason
 from basin.solvers.local.descent import GradientSolver, GradientState
-from basin.solvers.local.line import ROUNDING
 from basin.solvers.local.quadratic_model import bends_down, length, model_decrease, step_in_box
 
 #: A step is taken if it gives this share of the decrease that the model promised.
