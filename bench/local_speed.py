@@ -34,7 +34,7 @@ class Timed:
         self.with_gradient = with_gradient
         self.calls, self.seconds = 0, 0.0
 
-    def __call__(self, x: Vector) -> Any:
+    def evaluate(self, x: Vector) -> Any:
         start = perf_counter()
         valley, offset = x[1:] - x[:-1] ** 2, 1 - x[:-1]
         answer: Any = float(100 * valley @ valley + offset @ offset)
@@ -52,7 +52,7 @@ def runners(
 ) -> dict[str, Callable[..., Any]]:
     """The same run in both libraries, as functions of the objective."""
     given: dict[str, Any] = {"x0": np.resize([-1.2, 0.4], n)}
-    if bounded:  # every third variable ends on its upper bound
+    if bounded:  # the solution lies on a face
         given["bounds"] = scipy.optimize.Bounds(-2, np.resize([2, 2, 0.5], n))
     if ours != "nelder-mead":
         given["jac"] = True
@@ -67,13 +67,13 @@ def runners(
 def own_time(run: Callable[..., Any], with_gradient: bool) -> float:
     """Seconds per evaluation, setting up included."""
     objective = Timed(with_gradient)
-    return (seconds(lambda: run(objective)) - objective.seconds) / objective.calls
+    return (seconds(lambda: run(objective.evaluate)) - objective.seconds) / objective.calls
 
 
 def peak_vectors(run: Callable[..., Any], n: int) -> float:
     """The most memory in use, in vectors of ``n`` numbers."""
     tracemalloc.start()
-    run(Timed(with_gradient=True))
+    run(Timed(with_gradient=True).evaluate)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak / (8 * n)
@@ -95,7 +95,7 @@ def main() -> None:
     print(f"{hardware()}; µs of own time per evaluation\n")
     header = ["method", "n", "bounds", "basin", "SciPy", "ratio"]
     if not parser.parse_args().large:
-        print_table(header, [compare(*pair, n=10, limit=1500, repeats=31) for pair in PAIRS])
+        print_table(header, [compare(*pair, n=10, limit=1500, repeats=101) for pair in PAIRS])
         return
     n, rows = 10**6, []
     for ours, theirs, bounded in PAIRS[:2]:

@@ -66,13 +66,18 @@ cdef inline double curvature(const Model* model, Py_ssize_t j) noexcept nogil:
 
 
 def store_pair(memory, cnp.ndarray step, cnp.ndarray change):
-    """Put s and y in the place of the oldest pair, and count them in ``memory.stored``."""
+    """Put s and y in the place of the oldest pair, and count them in ``memory.stored``.
+
+    The products with the other pairs are needed, and taken, only if ``memory.bounded``.
+    """
     cdef Model model = read(memory)
     cdef Py_ssize_t row, n = model.n, slot = (model.newest + 1) % model.capacity
     cdef const double* s = vector(step, n)
     memcpy(model.pairs + 2 * slot * n, vector(change, n), n * sizeof(double))
     memcpy(model.pairs + (2 * slot + 1) * n, s, n * sizeof(double))
-    for row in range(2 * max(model.count, slot + 1)):
+    cdef bint bounded = memory.bounded
+    cdef Py_ssize_t end = 2 * max(model.count, slot + 1) if bounded else 2 * slot + 1
+    for row in range(0 if bounded else 2 * slot, end):
         model.products[2 * model.capacity * slot + row] = inner(s, model.pairs + row * n, n)
     memory.stored += 1
 
@@ -145,40 +150,42 @@ cdef void two_loops(const Model* model, const double* g, double* d, double* alph
 
 
 cdef bint factor(double* a, Py_ssize_t k) noexcept nogil:
-    """LDLᵀ in place, from the upper triangle. The first half of D must be negative."""
+    """LDLᵀ in place, from the upper triangle, with D inverted. Half of D must be negative."""
     cdef Py_ssize_t i, j
     cdef double pivot
     for i in range(k):
         pivot = a[i * k + i]
         if not (pivot < 0 if 2 * i < k else pivot > 0):
             return False
+        a[i * k + i] = pivot = 1 / pivot
         for j in range(i + 1, k):
             if a[i * k + j] != 0:
-                add_multiple(a + j * k + j, -a[i * k + j] / pivot, a + i * k + j, k - j)
+                add_multiple(a + j * k + j, -a[i * k + j] * pivot, a + i * k + j, k - j)
     return True
 
 
 cdef void solve(const double* a, double* b, Py_ssize_t k) noexcept nogil:
     cdef Py_ssize_t i
     for i in range(k):
-        add_multiple(b + i + 1, -b[i] / a[i * k + i], a + i * k + i + 1, k - i - 1)
+        add_multiple(b + i + 1, -b[i] * a[i * k + i], a + i * k + i + 1, k - i - 1)
     for i in range(k - 1, -1, -1):
-        b[i] = (b[i] - inner(a + i * k + i + 1, b + i + 1, k - i - 1)) / a[i * k + i]
+        b[i] = (b[i] - inner(a + i * k + i + 1, b + i + 1, k - i - 1)) * a[i * k + i]
 
 
 cdef bint factor_middle(const Model* model, double* a) noexcept nogil:
     """Factor M⁻¹ = [[-D, Lᵀ/θ], [L/θ, SᵀS/θ]] (3.4)."""
     cdef Py_ssize_t i, j, count = model.count, k = 2 * count
     cdef const double* products
+    cdef double scale = 1 / model.theta
     memset(a, 0, k * k * sizeof(double))
     for i in range(count):
         products = model.products + 2 * model.capacity * i
         a[i * k + i] = -curvature(model, i)
         for j in range(count):
             if is_newer(model, i, j):
-                a[j * k + count + i] = products[2 * j] / model.theta
+                a[j * k + count + i] = products[2 * j] * scale
             if i == j or is_newer(model, i, j):
-                a[(count + min(i, j)) * k + count + max(i, j)] = products[2 * j + 1] / model.theta
+                a[(count + min(i, j)) * k + count + max(i, j)] = products[2 * j + 1] * scale
     return factor(a, k)
 
 

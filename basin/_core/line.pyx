@@ -80,14 +80,15 @@ cdef class Line:
         cdef Trial trial = new_trial(step, cost, x)
         trial.too_high = exceeds(trial.cost, self.origin.cost, decrease * step * self.origin.slope)
         trial.too_high |= rival is not None and exceeds(trial.cost, rival.cost, 0)
-        if trial.cost == -INFINITY or (trial.too_high and trial.cost < INFINITY and gradient is None):
+        cdef bint merely_high = trial.too_high and trial.cost < INFINITY
+        if trial.cost == -INFINITY or (merely_high and gradient is None):
             return trial
         if trial.cost < INFINITY:
             trial.gradient = problem.gradient(x, cost) if gradient is None else gradient
             trial.slope = self.slope_of(trial.gradient)
         if not isfinite(trial.slope):
             trial.slope = NAN
-            if not (trial.too_high and trial.cost < INFINITY):
+            if not merely_high:
                 trial.cost, trial.too_high = INFINITY, True
                 self.rejections += 1
         return trial

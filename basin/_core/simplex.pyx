@@ -1,7 +1,7 @@
 """The geometry of a simplex whose vertices are rows, sorted from best to worst."""
 
 cimport numpy as cnp
-from libc.math cimport INFINITY, fabs, fmod, isnan
+from libc.math cimport INFINITY, fabs, fmod, isfinite, isnan
 from libc.string cimport memcpy, memmove, memset
 
 from basin._core.arrays cimport doubles, new_vector
@@ -11,7 +11,7 @@ cnp.import_array()
 
 
 def beyond_centroid(cnp.ndarray vertices, double coefficient):
-    """c + coefficient (c - worst), where c is the centroid of the other vertices."""
+    """c + coefficient (c - worst), for the centroid c of the others; None if that overflows."""
     cdef const double* rows = doubles(vertices, 2)
     cdef Py_ssize_t i, others = vertices.shape[0] - 1, n = vertices.shape[1]
     if others < 1:
@@ -24,6 +24,8 @@ def beyond_centroid(cnp.ndarray vertices, double coefficient):
     for i in range(n):
         out[i] /= others
         out[i] += coefficient * (out[i] - rows[others * n + i])
+        if not isfinite(out[i]):
+            return None
     return point
 
 

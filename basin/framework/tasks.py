@@ -176,8 +176,12 @@ def _parts_in(name: str) -> tuple[str, ...]:
 def source_of(tasks: dict[str, Task], kind: str, batched: bool = False) -> Task | None:
     """The task that gives a ``kind`` of value with the least else."""
     single, batch = tasks.get(kind), tasks.get(f"{kind}_batch")
-    direct = (batch or single) if batched else (single or batch)
-    return direct or next((task for task in tasks.values() if kind in parts_of(task)), None)
+    if direct := (batch or single) if batched else (single or batch):
+        return direct
+    for name, task in tasks.items():
+        if kind in _parts_in(name):
+            return task
+    return None
 
 
 def outcomes_of(batch: Batch) -> tuple[Vector, ConstraintValues | None]:

@@ -21,13 +21,13 @@ class SecantHessian(Record):
 
     def hessian_at(self, x: Vector, gradient: Vector, jacobian: Any, multipliers: Vector) -> Matrix:
         """The estimate at ``x``, where the cost and the constraints have these derivatives."""
-        if self.last is None:
-            # A step down the gradient then changes each variable by up to its own size.
-            sizes = np.maximum(np.abs(x), 1.0)
-            self.matrix = np.diag((largest(gradient * sizes) or 1.0) / sizes / sizes)
-        else:
-            last_x, last_gradient, last_jacobian = self.last
-            with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):
+            if self.last is None:
+                # A step down the gradient then changes each variable by up to its own size.
+                sizes = np.maximum(np.abs(x), 1.0)
+                self.matrix = np.diag((largest(gradient * sizes) or 1.0) / sizes / sizes)
+            else:
+                last_x, last_gradient, last_jacobian = self.last
                 change = gradient - last_gradient + (jacobian - last_jacobian).T @ multipliers
                 self._update(x - last_x, change)  # (18.13)
         self.last = x.copy(), gradient, jacobian

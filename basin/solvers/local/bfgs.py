@@ -52,10 +52,11 @@ class Bfgs(LineSearchSolver[BfgsState]):
 
     def aim(self, state: BfgsState, box: Box | None) -> tuple[Vector, float]:
         if state.inverse_hessian is None:
-            direction = -state.scale * state.gradient
+            with np.errstate(over="ignore"):
+                direction = -state.scale * state.gradient
         else:
             direction = newton_direction(state.inverse_hessian, state.gradient)
-        return direction, self.line_search.first_step(1.0)
+        return direction, self.unit_step
 
     def learn(self, state: BfgsState, step: Vector, change: Vector, curved: bool) -> None:
         if curved:

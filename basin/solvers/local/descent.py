@@ -37,16 +37,18 @@ class GradientState(State):
 
     def __init__(self, param: ArrayLike) -> None:
         super().__init__(param)
-        self.gradient = np.full(self.param.size, math.nan)
+        self.gradient = np.zeros(self.param.size)
         self.gradient_norm = self.first_gradient_norm = self.least_gradient_norm = math.nan
         self.idle_steps = 0
+        self.differenced = False
         self.horizon = Horizon(self.param)
 
-    def begin(self, cost: float, gradient: Vector, box: Box | None) -> Stop | None:
+    def begin(self, problem: Problem, cost: float, gradient: Vector) -> Stop | None:
         """Take the values at the starting point, which have to be finite."""
+        self.differenced = not problem.defines("gradient")
         self.cost = self.horizon.first_cost = cost
         self.gradient = gradient
-        self.gradient_norm = largest(free_gradient(self.param, gradient, box))
+        self.gradient_norm = largest(free_gradient(self.param, gradient, problem.box))
         self.first_gradient_norm = self.least_gradient_norm = self.gradient_norm
         return self.unusable()
 
@@ -120,11 +122,18 @@ class GradientState(State):
 
 
 class _Settled(Criterion):
-    """The steps have ceased to gain, as at a minimum too steep for the gradient to vanish."""
+    """The gradient has vanished, or the steps have ceased to gain, as at a very steep minimum."""
+
+    def __init__(self, gradient_test: Criterion) -> None:
+        self.gradient_test = gradient_test
 
     def check(self, state: Any) -> Stop | None:
+        if state.gradient_norm > 1e-4 * state.first_gradient_norm:
+            return None
+        if state.gradient_norm <= TOL_GRAD and (stop := self.gradient_test.check(state)):
+            return stop
         gain = abs(state.previous_cost - state.cost)
-        if not gain <= TOL_FUN or state.gradient_norm > 1e-4 * state.first_gradient_norm:
+        if not gain <= TOL_FUN:
             return None
         threshold = TOL_FUN * min(1.0, state.horizon.first_cost - state.cost)
         if gain > threshold:
@@ -144,7 +153,7 @@ class GradientSolver(Solver[GradientStateT]):
     needs: tuple[str, ...] = ("cost", "gradient")
 
     def default_criteria(self) -> list[Criterion]:
-        return [self.gradient_test(TOL_GRAD, TOL_GRAD), _Settled(), MaxIter(ITERATION_LIMIT)]
+        return [_Settled(self.gradient_test(TOL_GRAD, TOL_GRAD)), MaxIter(ITERATION_LIMIT)]
 
     def gradient_test(self, tolerance: float, reduction: float | None = None) -> Criterion:
         """The test of a vanishing gradient that suits this method."""

@@ -22,9 +22,10 @@ from basin.solvers.local.more_thuente import MoreThuente
 class CorrectionPairs(Record):
     """The latest steps and changes of the gradient, laid out as ``basin._core.lbfgs`` says."""
 
-    def __init__(self, capacity: int, n: int) -> None:
+    def __init__(self, capacity: int, n: int, bounded: bool = True) -> None:
         self.pairs = np.zeros((2 * capacity, n))
         self.products = np.zeros((capacity, 2 * capacity))
+        self.bounded = bounded
         self.stored = 0
 
 
@@ -44,7 +45,7 @@ class Lbfgs(LineSearchSolver[LbfgsState]):
     """L-BFGS-B: a quasi-Newton method for any number of variables, with or without bounds.
 
     Args:
-        memory: How many steps it remembers. Each takes two vectors of storage. By default 20,
+        memory: How many steps it remembers. Each takes two vectors of storage. By default 16,
             or 10 where they are costly: with bounds, or with more than 10,000 variables.
         line_search: By default :class:`MoreThuente`.
     """
@@ -63,16 +64,20 @@ class Lbfgs(LineSearchSolver[LbfgsState]):
         _checks.fits_in_memory(f"L-BFGS with memory={memory}", doubles, "lower memory")
 
     def _capacity(self, problem: Problem, state: LbfgsState) -> int:
-        return self.memory or (20 if problem.box is None and state.param.size <= 10_000 else 10)
+        return self.memory or (16 if problem.box is None and state.param.size <= 10_000 else 10)
 
     def init(self, problem: Problem, state: LbfgsState) -> Stop | None:
         if not state.memory.stored:
-            state.memory = CorrectionPairs(self._capacity(problem, state), state.param.size)
+            state.memory = CorrectionPairs(
+                self._capacity(problem, state), state.param.size, problem.box is not None
+            )
         return super().init(problem, state)
 
     def aim(self, state: LbfgsState, box: Box | None) -> tuple[Vector, float]:
+        if box is not None and not state.memory.bounded:  # the state has come from another problem
+            state.memory.bounded, state.memory.stored = True, 0
         direction = model_step(state.memory, state.scale, state.param, state.gradient, box)
-        return direction, self.line_search.first_step(1.0)
+        return direction, self.unit_step
 
     def learn(self, state: LbfgsState, step: Vector, change: Vector, curved: bool) -> None:
         if curved:

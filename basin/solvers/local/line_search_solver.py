@@ -27,11 +27,11 @@ class LineSearchState(GradientState):
         super().__init__(param)
         self.scale = 0.0
 
-    def begin(self, cost: float, gradient: Vector, box: Box | None) -> Stop | None:
-        stop = super().begin(cost, gradient, box)
+    def begin(self, problem: Problem, cost: float, gradient: Vector) -> Stop | None:
+        stop = super().begin(problem, cost, gradient)
         if not self.scale > 0 and self.gradient_norm > 0:
             # Nothing is known yet, so the first step has unit length whatever the cost's units.
-            unit = free_gradient(self.param, gradient, box) / self.gradient_norm
+            unit = free_gradient(self.param, gradient, problem.box) / self.gradient_norm
             length = max(1.0, 1e-4 * largest(self.param))
             self.scale = min(length / math.sqrt(dot(unit, unit)) / self.gradient_norm, 1e300)
         return stop
@@ -54,6 +54,7 @@ class LineSearchSolver(GradientSolver[LineSearchStateT]):
                 f"not {line_search!r}"
             )
         self.line_search = line_search
+        self.unit_step = line_search.first_step(1.0)
 
     @abstractmethod
     def aim(self, state: LineSearchStateT, box: Box | None) -> tuple[Vector, float]:
@@ -64,10 +65,10 @@ class LineSearchSolver(GradientSolver[LineSearchStateT]):
         """Take in a step and the gradient's change, whose product is positive if ``curved``."""
 
     def init(self, problem: Problem, state: LineSearchStateT) -> Stop | None:
-        return state.begin(*problem.cost_and_gradient(state.param), problem.box)
+        return state.begin(problem, *problem.cost_and_gradient(state.param))
 
     def next_iter(self, problem: Problem, state: LineSearchStateT) -> Stop | None:
-        if not problem.defines("gradient") and state.is_creeping():
+        if state.differenced and state.is_creeping():
             self.sharpen(problem, state)
         while True:
             direction, step = self.aim(state, problem.box)

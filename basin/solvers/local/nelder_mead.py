@@ -164,6 +164,8 @@ class NelderMead(Solver[NelderMeadState]):
 def _try(problem: Problem, state: NelderMeadState, coefficient: float) -> tuple[Vector, float]:
     """A vertex on the line from the worst through the centroid, and its cost."""
     vertex = beyond_centroid(state.vertices, coefficient)
+    if vertex is None:
+        return state.param, math.inf
     return vertex, problem.cost(vertex if state.box is None else state.point_of(vertex))
 
 
@@ -177,6 +179,7 @@ def _shrink(problem: Problem, state: NelderMeadState, shrinkage: float) -> Stop 
     return None
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def _first_simplex(state: NelderMeadState, box: Box | None) -> Matrix:
     """The start, and one step from it along each free variable, towards the side with room."""
     x, steps = state.param, state.steps
@@ -188,7 +191,8 @@ def _first_simplex(state: NelderMeadState, box: Box | None) -> Matrix:
         steps = np.where(x + steps <= box.upper, steps, -steps)
     vertices = np.tile(x, (free.size + 1, 1))
     vertices[np.arange(1, free.size + 1), free] += steps[free]
-    return vertices if box is None else _unfold(vertices, box, state.margins)
+    vertices = vertices if box is None else _unfold(vertices, box, state.margins)
+    return np.where(np.isfinite(vertices), vertices, x)
 
 
 def _unfold(points: Matrix, box: Box, margins: Vector) -> Matrix:

@@ -77,12 +77,12 @@ class TrustRegion(GradientSolver[TrustRegionState]):
         cost, gradient, hessian = problem.cost_and_gradient_and_hessian(state.param)
         if _is_finite(hessian):
             state.take_hessian(hessian, state.param, problem.box)
-        return state.begin(cost, gradient, problem.box) or _lacks_hessian(state)
+        return state.begin(problem, cost, gradient) or _lacks_hessian(state)
 
     def next_iter(self, problem: Problem, state: TrustRegionState) -> Stop | None:
         if stop := state.unusable() or _lacks_hessian(state):
             return stop
-        if not problem.defines("gradient") and state.is_creeping():
+        if state.differenced and state.is_creeping():
             self.sharpen(problem, state)
         radius, first, rejections = state.radius, None, 0
         while True:
