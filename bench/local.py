@@ -128,6 +128,18 @@ def compare(pair: Pair, until_solved: bool, factor: float = 1.0) -> tuple[int, i
     return sum(map(bool, ours)), sum(map(bool, theirs)), statistics.geometric_mean(ratios)
 
 
+def calls_on_rosenbrock(method: str) -> tuple[float, int]:
+    """The median calls to the target, without a gradient, and how many seeds reach it."""
+    results = [
+        basin.minimize(
+            scipy.optimize.rosen, np.zeros(10), method=method, sigma=0.5, target=1e-8, seed=seed
+        )
+        for seed in range(15)
+    ]
+    needed = [result.nfev if result.fun <= 1e-8 else np.inf for result in results]
+    return float(statistics.median(needed)), int(np.isfinite(needed).sum())
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--factor", type=float, default=1.0, help="multiplies the standard starts")
@@ -141,6 +153,10 @@ def main() -> None:
             row += [f"{ours} / {theirs}", ratio]
         rows.append(row)
     print_table(["basin / SciPy", "solved", "calls to solve", "by default", "calls to stop"], rows)
+    print_table(
+        ["method", "calls to 1e-8 on Rosenbrock, n = 10, median of 15 seeds", "reached"],
+        [[method, *calls_on_rosenbrock(method)] for method in ("cma-es", "cma-inject")],
+    )
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """The geometry of a simplex whose vertices are rows, sorted from best to worst."""
 
 cimport numpy as cnp
-from libc.math cimport INFINITY, fabs, fmod, isfinite, isnan
+from libc.math cimport INFINITY, fabs, fmod, isfinite
 from libc.string cimport memcpy, memmove, memset
 
 from basin._core.arrays cimport doubles, new_vector
@@ -80,7 +80,7 @@ def fold(cnp.ndarray point, box, cnp.ndarray margins):
 
 
 cdef double fold_one(double v, double lower, double upper, double margin) noexcept nogil:
-    if margin == 0 or isnan(v):
+    if margin == 0:
         return clamp(v, lower, upper)
     cdef double start = lower - margin, end = upper + margin, period = 2 * (end - start)
     if not start <= v <= end:
@@ -94,4 +94,4 @@ cdef double fold_one(double v, double lower, double upper, double margin) noexce
         v = lower + (v - start) / margin * (v - start) / 4
     elif v > upper - margin:
         v = upper - (end - v) / margin * (end - v) / 4
-    return clamp(v, lower, upper)
+    return clamp(v if isfinite(v) else 0, lower, upper)

@@ -41,10 +41,12 @@ class Lagrangian(Penalty):
     def bends(self, g: Vector, h: Vector) -> Vector:
         return np.where(self.slopes(g, h) > self.least_multipliers, self.weights, 0.0)
 
+    @np.errstate(all="ignore")
     def update(self, g: Vector, h: Vector) -> None:
         """Take the multipliers that a solved subproblem suggests."""
         self.multipliers = self.slopes(g, h)
 
+    @np.errstate(all="ignore")
     def stiffen(self) -> None:
         """Make every violation dearer."""
         self.weights, self.growth = 10 * self.weights, 10 * self.growth
@@ -78,5 +80,6 @@ class LogBarrier(Lagrangian):
         mu = self.solved_mu if np.array_equal(g, self.solved_at) else self.mu
         return np.concatenate([mu / g**2, self.weights])
 
+    @np.errstate(all="ignore")
     def update(self, g: Vector, h: Vector) -> None:
         self.multipliers, self.solved_at = super().slopes(g[:0], h), g

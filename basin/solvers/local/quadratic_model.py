@@ -25,11 +25,13 @@ def length(vector: Vector) -> float:
     return size * math.sqrt(dot(vector / size, vector / size)) if size > 0 else size
 
 
+@np.errstate(all="ignore")
 def model_decrease(gradient: Vector, hessian: Any, step: Vector) -> float:
     """How much lower the model is after ``step``."""
     return -dot(gradient, step) - 0.5 * dot(step, hessian @ step)
 
 
+@np.errstate(all="ignore")
 def step_in_box(
     x: Vector, gradient: Vector, hessian: Any, radius: float, box: Box | None
 ) -> Vector:

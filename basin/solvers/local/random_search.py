@@ -71,9 +71,11 @@ class RandomSearch(Solver[RandomSearchState]):
             state.move_to(points[row].copy(), costs.item(row))
         return None
 
+    @np.errstate(over="ignore")
     def _draw(self, state: RandomSearchState, box: Box | None) -> Matrix:
         count, n = self.popsize, state.param.size
         points: Vector = state.param + state.steps * state.random.normal(count * n).reshape(-1, n)
+        np.nan_to_num(points, copy=False)  # an overflow stays finite
         if box is None:
             return points
         if state.uniform:
