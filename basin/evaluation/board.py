@@ -36,7 +36,7 @@ class Board:
         size = 8 * capacity * (n + 3)
         self._handle = _new_memory(size) if handle is None else handle
         if sys.platform == "win32":
-            memory = mmap.mmap(-1, size, tagname=self._handle)
+            memory = mmap.mmap(-1, size, tagname=str(self._handle))
         else:
             memory = mmap.mmap(int(self._handle), size)
         self._marks = np.frombuffer(memory, np.int64, capacity)
@@ -52,14 +52,14 @@ class Board:
     def share(self, connection: Connection, pid: int) -> None:
         """Send the memory to a process that is in :meth:`receive`."""
         connection.send((*self.points.shape, self._handle))
-        if isinstance(self._handle, int):
-            reduction.send_handle(connection, self._handle, pid)
+        if sys.platform != "win32":
+            reduction.send_handle(connection, int(self._handle), pid)
 
     @classmethod
     def receive(cls, connection: Connection) -> "Board":
         """The board that the other end shares."""
         capacity, n, handle = connection.recv()
-        if isinstance(handle, int):
+        if sys.platform != "win32":
             handle = reduction.recv_handle(connection)
         return cls(capacity, n, handle)
 

@@ -118,7 +118,9 @@ class Crew:
     def __init__(self) -> None:
         self.members: tuple[Worker, ...] = ()
         # multiprocessing's wait() builds this anew each time, which costs more than the wait.
-        self._selector = None if sys.platform == "win32" else selectors.PollSelector()
+        self._selector: selectors.BaseSelector | None = None
+        if sys.platform != "win32":
+            self._selector = selectors.PollSelector()
 
     def add(self, worker: Worker) -> None:
         self.members += (worker,)

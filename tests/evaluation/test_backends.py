@@ -2,6 +2,7 @@
 
 import _thread
 import os
+import signal
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -13,6 +14,7 @@ import threadpoolctl
 from joblib.externals.loky import ProcessPoolExecutor
 
 import basin
+from tests.helpers import rosenbrock
 from tests.processes import eventually
 from tests.programs import run_python
 from tests.searches import CallLog, Cost, Given, column, evaluate
@@ -95,6 +97,22 @@ def test_workers_share_the_cores_and_the_parent_keeps_its_threads(backend, monke
         assert blas_threads() == cores
 
 
+def test_no_blas_thread_spins_beside_a_serial_run_of_100_variables():
+    def others_cpu():
+        return time.process_time() - time.thread_time()
+
+    def quiet():
+        before = others_cpu()
+        time.sleep(0.05)
+        return others_cpu() - before < 0.002
+
+    with threadpoolctl.threadpool_limits(2):
+        eventually(quiet)
+        others, own = others_cpu(), time.thread_time()
+        basin.minimize(rosenbrock, np.zeros(100), seed=1, max_iter=300)
+        assert others_cpu() - others < 0.1 * (time.thread_time() - own)
+
+
 def test_threads_keep_the_callers_error_state_and_do_not_pile_up():
     before = threading.active_count()
     with np.errstate(divide="raise"), pytest.raises(FloatingPointError):
@@ -102,7 +120,10 @@ def test_threads_keep_the_callers_error_state_and_do_not_pile_up():
     eventually(lambda: threading.active_count() <= before)
 
 
-def test_ctrl_c_interrupts_threads():
+def test_ctrl_c_interrupts_threads(request):
+    # Tests that run in the background start with the signal ignored.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
     running = set()
 
     def endless(x):

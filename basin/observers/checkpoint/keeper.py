@@ -57,11 +57,12 @@ class FileKeeper(Observer):
         value = float(batch.values[row]) if batch.task.scalar else batch.values[row]
         cost = self._cost_in(kind, value)
         cause, message = (failure.cause, _storable(failure.message)) if failure else (None, None)
-        self._last_id += 1
         point = x.astype("<f8").tobytes()
         outcome = cost, *encode(value), cause, message
         flags = int(batch.candidates), int(self.closing)
-        self._writer.put("evaluations", self._last_id, kind, point, *outcome, *flags)
+        self._writer.put("evaluations", self._last_id + 1, kind, point, *outcome, *flags)
+        # Only now, or Ctrl-C could leave a gap in the ids, which reads as damage.
+        self._last_id += 1
         if batch.candidates and cost is not None and not cost >= self._best_candidate:
             self._best_candidate = cost
         self._writer.sync_if_due()
