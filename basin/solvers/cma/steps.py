@@ -22,6 +22,8 @@ def begin(
     settings: Settings, state: CmaEsState, box: Box | None, constrained: bool, workers: int = 1
 ) -> None:
     """Give a new state its seed and its search."""
+    if box is None and settings.boundary != "transform":
+        raise ValueError(f"boundary={settings.boundary!r} needs bounds: give them, or leave it out")
     if settings.seed is not None or state.seed is None:
         state.seed = draw_seed() if settings.seed is None else settings.seed
     integer = integer_mask(settings.integrality, state.param.size)

@@ -1,0 +1,37 @@
+import numpy as np
+import pytest
+
+from basin._core.folding import fold, unfold
+
+LIMITS = np.array(
+    [[0, -np.inf, 2, -np.inf, -1e308], [1, 3, np.inf, np.inf, 1e308], [0.1, 0.5, 0.2, 0.3, 1]]
+)
+
+
+def test_without_a_margin_it_is_a_triangle_wave():
+    t = np.linspace(-20, 20, 4001)[:, np.newaxis]
+    expected = 5 - np.abs((t - 2) % 6 - 3)
+    np.testing.assert_allclose(fold(t, np.array([[2.0], [5], [0]])), expected, atol=1e-14)
+
+
+def test_with_a_margin_it_is_smooth_and_leaves_the_middle_alone():
+    t = np.linspace(-5, 5, 100_001)[:, np.newaxis]
+    x = fold(t, LIMITS[:, :1].copy())
+    slope = np.diff(x[:, 0]) / 1e-4
+    assert np.abs(slope).max() <= 1 + 1e-9
+    assert np.abs(np.diff(slope)).max() < 1e-3
+    middle = (t >= 0.1) & (t <= 0.9)
+    np.testing.assert_array_equal(x[middle], t[middle])
+    assert (x.min(), x.max()) == pytest.approx((0, 1), abs=1e-8)
+
+
+@pytest.mark.parametrize("size", [1, 1e3, 1e17, 1e300, np.inf, np.nan])
+def test_nothing_leaves_the_box(size):
+    x = fold(size * np.random.default_rng(0).normal(size=(500, 5)), LIMITS)
+    assert ((LIMITS[0] <= x) & (x <= LIMITS[1])).all()
+
+
+def test_unfolding_finds_the_nearest_preimage():
+    t = 5 * np.random.default_rng(1).normal(size=(500, 5))
+    for original, x in zip(t, fold(t, LIMITS), strict=True):
+        np.testing.assert_allclose(unfold(x, LIMITS, original), original, atol=1e-9)
