@@ -29,7 +29,7 @@ class ReferenceCmaEs:
         self.c_c = (4 + mu_eff / n) / (n + 4 + 2 * mu_eff / n)  # (56)
         speed = (n + 2) / 3 if form == "diagonal" else 1
         c_1 = self.c_1 = speed * 2 / ((n + 1.3) ** 2 + mu_eff)  # (57)
-        c_mu = speed * 2 * (mu_eff - 2 + 1 / mu_eff) / ((n + 2) ** 2 + mu_eff)
+        c_mu = speed * 2 * (1 / 4 + mu_eff - 2 + 1 / mu_eff) / ((n + 2) ** 2 + mu_eff)
         c_mu = self.c_mu = min(1 - c_1, c_mu)  # (58)
         mu_eff_bad = bad.sum() ** 2 / (bad**2).sum()
         limits = 1 + c_1 / c_mu, 1 + 2 * mu_eff_bad / (mu_eff + 2), (1 - c_1 - c_mu) / (n * c_mu)

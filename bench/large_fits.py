@@ -77,13 +77,18 @@ def main() -> None:
     print(hardware(), end="\n\n")
     print(f"Peak memory of the sparse fit: {peak_megabytes():.0f} MB\n")
     rows = []
-    for title, make in (("sparse, against trf", sparse_fits), ("dense, against leastsq", dense_fits)):
+    for title, make in (
+        ("sparse, against trf", sparse_fits),
+        ("dense, against leastsq", dense_fits),
+    ):
         for given in (False, True):
             fits = make(given)
             squares = [f"{np.sum(fit() ** 2):.10g}" for fit in fits.values()]
             times = interleaved({name: partial(seconds, fit) for name, fit in fits.items()}, 3)
             jacobian = "given" if given else "differences"
-            rows.append((title, jacobian, *times.values(), times["basin"] / times["scipy"], *squares))
+            rows.append(
+                (title, jacobian, *times.values(), times["basin"] / times["scipy"], *squares)
+            )
     header = ("fit", "Jacobian", "SciPy, s", "basin, s", "ratio", "SciPy's ‖r‖²", "basin's ‖r‖²")
     print_table(header, rows)
 

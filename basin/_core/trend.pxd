@@ -1,7 +1,7 @@
 cdef class Trend:
     cdef readonly size_t window
     cdef public size_t patience, generations, thinnings, flat_for
-    cdef public double level, gap, scale
+    cdef public double level, gap, scale, last_variation
     cdef public bint scale_is_final, stagnant
     cdef double[::1] recent
     cdef double[:, ::1] long_run

@@ -13,7 +13,7 @@ cdef enum:
 
 _NUMBERS = (
     "patience", "generations", "thinnings", "flat_for", "level", "gap", "scale",
-    "scale_is_final", "stagnant",
+    "last_variation", "scale_is_final", "stagnant",
 )
 
 
@@ -75,10 +75,12 @@ cdef class Trend:
     cdef void find_scale(self, double variation, double spread) noexcept nogil:
         if not 0 < variation < INFINITY:
             return
-        self.scale = self.scale or variation
+        # The first values may come from a wall around a shallow valley. So look again after a
+        # sudden fall, and once the steps are a hundred times shorter.
+        if not self.scale or variation < 1e-8 * self.last_variation:
+            self.scale = variation
+        self.last_variation = variation
         if spread < 0.01:
-            # The first values may have come from a wall around a shallow valley, so look again
-            # now that the steps are a hundred times shorter.
             self.scale, self.scale_is_final = min(self.scale, 1e4 * variation), True
 
     cdef void review(self, size_t entries) noexcept nogil:

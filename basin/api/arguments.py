@@ -73,6 +73,7 @@ def step_sizes(sigma: Any, x0: Vector, box: Box | None) -> Vector:
 
     Left out, it is a quarter of the width between two finite bounds, and otherwise half the
     size of the starting value. A variable that starts at 0 takes the others' largest, or 1.
+    Bounds of 1e20 and beyond are a common way to write none.
     """
     if sigma is not None:
         if np.ndim(sigma) == 0:
@@ -85,7 +86,7 @@ def step_sizes(sigma: Any, x0: Vector, box: Box | None) -> Vector:
     steps[steps == 0] = steps.max() or 1.0
     if box is not None:
         quarter = 0.25 * box.upper - 0.25 * box.lower
-        steps = np.where(np.isfinite(quarter) & (quarter > 0), quarter, steps)
+        steps = np.where((quarter > 0) & (quarter < 1e19), quarter, steps)
     return steps
 
 

@@ -68,14 +68,27 @@ def test_late_and_lost_values_do_not_keep_it_from_converging(options):
     assert search.stop() is TerminationReason.TARGET_COST
 
 
+def test_far_more_points_out_than_a_generation_cost_no_more_than_such_a_population():
+    options = {"sigma": 1, "seed": 1, "target": 1e-8, "max_evals": 20_000}
+    search = basin.AskTell(np.zeros(4), **options)
+    out = list(search.ask(40))
+    while not search.stop():
+        x = out.pop(0)
+        search.tell(x, rosenbrock(x))
+        out.extend(search.ask(1))
+    assert (
+        search.result.nfev < 2 * basin.minimize(rosenbrock, np.zeros(4), popsize=40, **options).nfev
+    )
+
+
 def test_points_that_the_caller_has_changed_stand_in_for_those_asked():
-    search = basin.AskTell(np.ones(4), seed=1, target=1e-10, max_evals=3000)
+    search = basin.AskTell(np.ones(4), seed=1, target=1e-20, tol_fun=0)
     while not search.stop():
         points = search.ask().astype(np.float32)
         search.tell(points, [sphere(x) for x in points])
     assert search.result.success
     assert search.result.nit == search.result.nfev // 8
-    assert len(search._counter.tickets) < 40 * 8
+    assert len(search._counter.tickets) <= 101 * 8 < search.result.nfev
 
 
 def test_the_caller_may_overwrite_what_it_was_given_and_what_it_told():

@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from basin._typing import Vector
 from basin.api.arguments import step_sizes
 from basin.api.methods.method import Method, Request
@@ -23,7 +25,7 @@ def first_state(x0: Vector, sigma: Any, box: Box | None) -> CmaEsState:
     """The state that starts at ``x0`` with the steps that ``sigma`` asks for."""
     steps = step_sizes(sigma, x0, box)
     longest = steps.max().item()
-    return CmaEsState(x0, longest, steps / longest)
+    return CmaEsState(x0, longest, np.maximum(steps / longest, 1e-300))
 
 
 def spending(options: dict[str, Any], *budgets: float | None) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from basin.solvers.cma.settings import Settings
 
 #: A point that has been out for this many batches is forgotten. If it does come back, it is
 #: used like any point from elsewhere.
-_MEMORY = 30
+_MEMORY = 100
 
 
 class Counter:

@@ -111,8 +111,8 @@ class CmaEsStall(RunCriterion):
     """Stop when CMA-ES can get no further.
 
     That is when the steps have grown 1e20-fold, the covariance matrix has a condition above
-    1e14 or cannot be factorised, a step no longer changes the mean, the values are flat or all rejected, or a long
-    stretch of generations has brought no progress.
+    1e14 or cannot be factorised, a step no longer changes the mean, the values are flat or all
+    rejected, or a long stretch of generations has brought no progress.
     """
 
     def check_run(self, run: Run) -> Stop | None:

@@ -2,13 +2,15 @@
 
 A run adapts as soon as a generation's worth of values has arrived. Where a point of its own is
 still out, a late one from an earlier generation takes its place, so that nothing is waited for
-and no value is wasted.
+and no value is wasted. It counts with the step that it was drawn with, taken from the present
+mean (Glasmachers 2013). Its step from the present mean would point backward, and shrink σ.
 """
 
 from typing import Any
 
 import numpy as np
 
+from basin._typing import Vector
 from basin.framework.record import Record
 from basin.solvers.cma.candidates import Candidates, join
 from basin.solvers.cma.domain import Domain
@@ -20,12 +22,14 @@ class Ticket(Record):
     """One candidate, with the run, batch and row that it was drawn for.
 
     ``row`` is None for a sample beyond the batch, and ``batch`` too for a point from elsewhere.
+    ``step`` is its offset from the mean when it was drawn, in units of σ.
     """
 
     def __init__(
         self, candidate: Candidates, run: int, batch: int | None = None, row: int | None = None
     ) -> None:
         self.candidate, self.run, self.batch, self.row = candidate, run, batch, row
+        self.step: Vector | None = None
 
 
 class _Desk(Record):
@@ -64,8 +68,13 @@ class Exchange(Record):
         asked, row = run.ask(domain, screen), desk.lent
         desk.lent += 1
         if row < len(asked):
-            return Ticket(asked.take([row]), run.number, run.batches, row)
-        return Ticket(run.draw_one(domain, screen), run.number, run.batches)
+            ticket = Ticket(asked.take([row]), run.number, run.batches, row)
+        else:
+            ticket = Ticket(run.draw_one(domain, screen), run.number, run.batches)
+        with np.errstate(over="ignore"):
+            offset = ticket.candidate.internal[0] - run.distribution.mean
+            ticket.step = offset / run.distribution.sigma
+        return ticket
 
     def clear(self, runs: list[Run]) -> None:
         """Before whole batches go out: what has arrived unasked competes with them as guests."""
@@ -98,7 +107,7 @@ class Exchange(Record):
             return False
         run.ask(domain, screen)
         del self.desks[index]
-        return run.tell(_seated(desk.arrivals, run))
+        return _tell(run, desk.arrivals)
 
     def _desks_for(self, runs: list[Run]) -> list[_Desk]:
         desks = {(desk.run, desk.batch): desk for desk in self.desks}
@@ -111,6 +120,17 @@ class Exchange(Record):
         desk.arrivals = []
 
 
+def _tell(run: Run, arrivals: list[Ticket]) -> bool:
+    """Tell the run its batch. Late steps repeat advice already taken, so the mean moves less."""
+    lags = sorted(0 if ticket.batch is None else run.batches - ticket.batch for ticket in arrivals)
+    if not (lag := lags[len(lags) // 2]):
+        return run.tell(_seated(arrivals, run))
+    run.distribution.mean_rate = 1 / (1 + lag / 2)
+    adapted = run.tell(_seated(arrivals, run))
+    run.distribution.mean_rate = 1.0
+    return adapted
+
+
 def _seated(arrivals: list[Ticket], run: Run) -> Candidates:
     """The batch in its own order, with other points in the rows that are still out."""
     seats = np.full(len(arrivals), -1)
@@ -120,5 +140,8 @@ def _seated(arrivals: list[Ticket], run: Run) -> Candidates:
     others = (i for i, ticket in enumerate(arrivals) if ticket.row is None)
     for row, i in zip(np.flatnonzero(seats < 0).tolist(), others, strict=True):
         seats[row] = i
-        run.seat(row, arrivals[i].candidate.internal[0], foreign=arrivals[i].batch is None)
+        if (step := arrivals[i].step) is None:
+            run.seat(row, arrivals[i].candidate.internal[0])
+        else:
+            run.seat(row, run.distribution.mean + run.distribution.sigma * step, foreign=False)
     return join([arrivals[i].candidate for i in seats])

@@ -168,7 +168,7 @@ class PagmoCmaEs(Solver[PagmoState]):
 
     def _parameters(self, state: PagmoState) -> Parameters:
         # With an even λ, the usual weights are pagmo's ln(µ + 1/2) - ln i.
-        usual = parameters(state.param.size, state.popsize // 2 * 2, False, False)
+        usual = parameters(state.param.size, state.popsize // 2 * 2, False, False, boost=0)
         if not self._rates:
             return usual
         d_sigma = usual.d_sigma - usual.c_sigma + self._rates.get("c_sigma", usual.c_sigma)

@@ -28,8 +28,13 @@ def default_popsize(n: int) -> int:
 
 
 @functools.lru_cache(maxsize=64)
-def parameters(n: int, popsize: int, active: bool, diagonal: bool) -> Parameters:
-    """The defaults. They use no function whose rounding depends on the platform."""
+def parameters(
+    n: int, popsize: int, active: bool, diagonal: bool, boost: float = 0.25
+) -> Parameters:
+    """The defaults. They use no function whose rounding depends on the platform.
+
+    ``boost`` is what pycma adds to (58). It saves a few percent of the evaluations.
+    """
     mu = popsize // 2
     raw = [log((popsize + 1) / 2) - log(i + 1) for i in range(popsize)]  # (49)
     good, bad = raw[:mu], raw[mu:]
@@ -41,10 +46,11 @@ def parameters(n: int, popsize: int, active: bool, diagonal: bool) -> Parameters
     # A diagonal has fewer elements to learn, so it can learn faster (Ros and Hansen 2008).
     speed = (n + 2) / 3 if diagonal else 1
     c_1 = speed * 2 / ((n + 1.3) * (n + 1.3) + mu_eff)  # (57)
-    c_mu = min(1 - c_1, speed * 2 * (mu_eff - 2 + 1 / mu_eff) / ((n + 2) ** 2 + mu_eff))  # (58)
+    c_mu = speed * 2 * (boost + mu_eff - 2 + 1 / mu_eff) / ((n + 2) ** 2 + mu_eff)
+    c_mu = min(1 - c_1, c_mu)  # (58)
 
     negative = 0.0
-    if active and c_mu > 0:
+    if active:
         negative = min(
             1 + c_1 / c_mu,  # (50)
             1 + 2 * mu_eff_bad / (mu_eff + 2),  # (51)

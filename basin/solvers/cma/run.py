@@ -1,6 +1,5 @@
 """One run of CMA-ES, from its start to its stop, as a machine that asks and is told."""
 
-import math
 from collections.abc import Callable
 from typing import Protocol
 
@@ -17,9 +16,6 @@ from basin.solvers.cma.integers import Centring
 from basin.solvers.cma.lagrangian import Lagrangian
 from basin.solvers.cma.noise import Expansion
 from basin.solvers.cma.screen import Screen
-
-
-WIDEN = 1.2
 
 
 class Assessor(Protocol):
@@ -138,7 +134,8 @@ class Run(Record):
         if distribution.rejected_for:
             return
         if lagrangian is not None:
-            self._adapt_lagrangian(lagrangian, generation, values)
+            lagrangian.update(generation, *distribution.selection(values))
+            lagrangian.report(self.trend, generation, values, distribution.spread)
         if self.centring is not None:
             rows, weights = distribution.selection(values)
             selected = generation.internal[rows]
@@ -148,20 +145,6 @@ class Run(Record):
         # A shortened step does not reach a distant point, so it stays while it is the best.
         if distant and (winner := int(ranking(values)[0])) in distant:
             self.guests.append(generation.take([winner]))
-
-    def _adapt_lagrangian(
-        self, lagrangian: Lagrangian, generation: Candidates, values: Vector
-    ) -> None:
-        distribution = self.distribution
-        spread = distribution.spread
-        if lagrangian.update(generation, *distribution.selection(values)):
-            # The minimum is about to move, so this is no time to converge, or to judge progress.
-            distribution.sigma *= WIDEN if spread < 0.5 else 1.0
-            return
-        # The Lagrangian keeps changing, and the cost may have to rise to reach a constraint.
-        watched = values if lagrangian.restoring else generation.costs
-        costs = np.sort(watched[values < math.inf]).tolist()
-        self.trend.add(costs[0], costs[len(costs) // 2], costs[-1], spread, spread)
 
     def _look_around(self) -> None:
         """Change σ after a generation whose values were all equal or all rejected."""

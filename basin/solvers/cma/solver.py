@@ -103,7 +103,7 @@ class CmaEs(Settings, Solver[CmaEsState]):
         """Try the mean, which is often better than any sample."""
         if self.evaluate_mean or stop.reason in _NO_LAST_TRY or not math.isnan(state.cost):
             return
-        if state.started and state.search.runs:
+        if state.started and state.search.runs and problem.counts.nfev < problem.max_nfev:
             centre = _evaluate(problem, state.search.centre(self))
             state.param, state.cost = centre.points[0], centre.costs.item()
 

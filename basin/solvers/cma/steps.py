@@ -26,6 +26,8 @@ def begin(
         raise ValueError(f"boundary={settings.boundary!r} needs bounds: give them, or leave it out")
     if settings.seed is not None or state.seed is None:
         state.seed = draw_seed() if settings.seed is None else settings.seed
+    if max(np.abs(state.param).max(), state.first_sigma * state.first_scale.max().item()) > 1e200:
+        raise ValueError("x0 and sigma must be below 1e200, or samples may overflow: rescale them")
     integer = integer_mask(settings.integrality, state.param.size)
     sigma, covariance = state.first_sigma, state.first_covariance
     domain = Domain(state.param, sigma, state.first_scale, box, integer, settings.boundary)

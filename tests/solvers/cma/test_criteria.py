@@ -21,13 +21,13 @@ def only_near_the_start():
     return lambda x: sphere(x) if next(calls) < 30 else np.nan
 
 
-#: For each way to end: what makes the objective, and the tolerances.
+#: For each way to end: what makes the objective, and the options.
 ENDINGS = {
     TerminationReason.COST_TOLERANCE: (lambda: sphere, {}),
     TerminationReason.CMA_ES_TOLERANCE: (lambda: sphere, {"tol_fun": 0}),
     TerminationReason.NO_EFFECT_COORD: (
         lambda: lambda x: sphere(x - [0, 3]),
-        {"tol_fun": 0, "tol_x": 0},
+        {"tol_fun": 0, "tol_x": 0, "covariance": "diagonal"},
     ),
     TerminationReason.NO_EFFECT_AXIS: (
         lambda: lambda x: sphere((ROTATION @ (x - 3)) * [1, 1e3]),
@@ -46,16 +46,16 @@ ENDINGS = {
 
 @pytest.mark.parametrize("reason", ENDINGS)
 def test_each_ending_has_its_reason_with_or_without_the_quick_look(reason):
-    make, tolerances = ENDINGS[reason]
+    make, options = ENDINGS[reason]
     criteria = [
-        basin.CmaEsTolerance(tolerances.get("tol_x", 1e-12)),
-        basin.CmaEsCostTolerance(tolerances.get("tol_fun", 1e-12)),
+        basin.CmaEsTolerance(options.get("tol_x", 1e-12)),
+        basin.CmaEsCostTolerance(options.get("tol_fun", 1e-12)),
         basin.CmaEsStall(),
     ]
     by_default, one_by_one = (
         basin.Executor(
             SimpleNamespace(cost=make()),
-            basin.CmaEs(seed=1, **tolerances),
+            basin.CmaEs(seed=1, **options),
             basin.CmaEsState([1, 1]),
             terminate_on=terminate_on,
         ).run()

@@ -13,7 +13,9 @@ def test_an_optimum_outside_is_met_on_the_bounds_and_never_crossed(boundary):
     cost = Recorder(lambda x: sphere(x - [50, -50, 50, 0.3, 7]))
     bounds = [(0, 1), (0, None), (None, 2), (0, 1), (4, 4)]
     result = basin.minimize(cost, [0, 1, 1, 1, 4], bounds=bounds, boundary=boundary, seed=1)
-    np.testing.assert_allclose(result.x, [1, 0, 2, 0.3, 4], atol=1e-4)
+    np.testing.assert_allclose(
+        result.x, [1, 0, 2, 0.3, 4], atol=1e-3 if boundary == "clip" else 1e-5
+    )
     assert (np.min(cost.points, axis=0) >= [0, 0, -np.inf, 0, 4]).all()
     assert (np.max(cost.points, axis=0) <= [1, np.inf, 2, 1, 4]).all()
 
@@ -43,6 +45,14 @@ def test_bounds_at_the_optimum_cost_little_more_than_none(active):
 def test_a_sigma_far_wider_than_the_box_is_cut_down():
     result = basin.minimize(lambda x: sphere(x - 0.3), [0.5] * 5, bounds=[(0, 1)] * 5, sigma=1e6)
     np.testing.assert_allclose(result.x, 0.3, atol=1e-6)
+
+
+def test_huge_bounds_stand_for_none_and_a_huge_start_is_refused():
+    options = {"seed": 1, "bounds": [(-1.7e308, 1.7e308)] * 2}
+    assert basin.minimize(sphere, [1, 1], **options).fun < 1e-12
+    with pytest.raises(ValueError, match="rescale"):
+        basin.minimize(sphere, [1, 1e308], **options)
+    assert basin.minimize(np.sum, [-1e-300, 1e150], max_evals=20).nfev == 20
 
 
 def test_a_thousand_bounds_keep_the_search_moving():

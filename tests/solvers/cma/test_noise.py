@@ -37,9 +37,9 @@ def test_rank_changes_count_only_beyond_what_a_small_move_gives():
 
 @pytest.mark.parametrize("noise", ["expand", "reevaluate"])
 def test_the_result_is_the_mean_with_its_own_value(noise):
-    result = basin.minimize(sphere, [1, 1], seed=1, noise=noise, max_evals=100)
+    result = basin.minimize(sphere, [0, 0], seed=1, noise=noise, max_evals=100)
     np.testing.assert_array_equal(result.x, result.state.param)
-    assert result.fun == sphere(result.x) != result.state.best_cost
+    assert result.fun == sphere(result.x) > result.state.best_cost
 
 
 def test_expansion_multiplies_sigma_then_rests_and_has_a_ceiling():
