@@ -4,6 +4,7 @@ python -m bench.parallel [dispatch speedup heavy sleeping uneven checkpoint inte
 """
 
 import functools
+import inspect
 import os
 import signal
 import statistics
@@ -48,14 +49,18 @@ def dispatch() -> None:
 
 
 def speedup() -> None:
-    """Pure-Python work on 2 workers: the speed-up, and its share of what two processes get."""
-    for cost, generations, repeats in ((1e-3, 12, 7), (1e-2, 2, 5)):
-        work = Spin.lasting(cost)
-        with ceiling(work, 10, 2) as limits, contenders(work, 10, 2) as timers:
-            times = race(limits | timers, generations, repeats)
-        serial, best = times.pop("serial"), times["independent processes"]
-        rows = [(name, serial / each, f"{best / each:.1%}") for name, each in times.items()]
-        print_table([f"{1e3 * cost:g} ms a point", "speed-up", "share"], rows)
+    """Pure-Python work on 2 workers: the speed-up, and its share of what two processes get.
+
+    Where the cores' speeds drift apart, one waits for the other's last point of fixed work,
+    whatever the dispatch. Points that last a fixed CPU time show the dispatch alone.
+    """
+    for cost, generations, repeats in ((1e-3, 8, 15), (1e-2, 2, 11)):
+        for kind, work in (("fixed work", Spin.lasting(cost)), ("fixed CPU time", Busy(cost))):
+            with ceiling(work, 10, 2) as limits, contenders(work, 10, 2) as timers:
+                times = race(limits | timers, generations, repeats)
+            serial, best = times.pop("serial"), times["independent processes"]
+            rows = [(name, serial / each, f"{best / each:.1%}") for name, each in times.items()]
+            print_table([f"{1e3 * cost:g} ms a point, {kind}", "speed-up", "share"], rows)
 
 
 def heavy() -> None:
@@ -165,5 +170,5 @@ if __name__ == "__main__":
         sys.exit(f"there is no part {unknown.pop()!r}: choose from {', '.join(known)}")
     print(hardware(), end="\n\n")
     for name in sys.argv[1:] or known:
-        print(known[name].__doc__, end="\n\n")
+        print(inspect.getdoc(known[name]), end="\n\n")
         known[name]()
