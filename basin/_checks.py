@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from basin._core.calls import all_finite
 from basin._typing import Mask, Vector
 
 _T = TypeVar("_T")
@@ -107,6 +108,8 @@ def every(name: str, values: Vector, holds: Mask, requirement: str) -> None:
 def point(name: str, value: Any) -> Vector:
     """A finite vector with at least one element. A number counts as one variable."""
     x = numbers(name, value)
+    if x.ndim == 1 and x.size and all_finite(x):
+        return x
     if x.ndim > 1:
         raise ValueError(f"{name} must be one-dimensional, not of shape {x.shape}: flatten it")
     x = x.reshape(-1)

@@ -57,6 +57,16 @@ cdef class Batch:
             value = function(x)
             out[row] = PyFloat_AS_DOUBLE(value) if PyFloat_Check(value) else convert(value)
 
+    def call_each_for_array(self, function, read, int ndim):
+        """The same for a function that gives a vector or a Jacobian."""
+        cdef cnp.ndarray points = self.points
+        cdef const double* rows = doubles(points, 2)
+        cdef Py_ssize_t row, n = points.shape[1]
+        for row in range(max(0, self.started), points.shape[0]):
+            PyErr_CheckSignals()
+            self.started = row + 1
+            self.values[row] = array_from(function, read, rows + row * n, n, ndim, None)
+
 
 cdef inline bint is_spare(cnp.ndarray x, Py_ssize_t n) noexcept:
     """Whether the last call has let go of ``x`` and left its form alone, so it can serve again."""
@@ -67,6 +77,44 @@ cdef inline bint is_spare(cnp.ndarray x, Py_ssize_t n) noexcept:
         and cnp.PyArray_TYPE(x) == cnp.NPY_FLOAT64
         and cnp.PyArray_ISCARRAY(x)
     )
+
+
+def call_for_array(function, read, cnp.ndarray x, int ndim):
+    """``read(function(x.copy()), x)``, for a function that gives a vector or a Jacobian."""
+    return array_from(function, read, doubles(x, 1), x.shape[0], ndim, x)
+
+
+cdef inline cnp.ndarray vector_of(const double* point, Py_ssize_t n):
+    cdef cnp.ndarray x = new_vector(n)
+    memcpy(cnp.PyArray_DATA(x), point, n * sizeof(double))
+    return x
+
+
+cdef array_from(function, read, const double* point, Py_ssize_t n, int ndim, x):
+    """A plain array needs no reading, and one that nothing else refers to needs no copy."""
+    value = function(vector_of(point, n))
+    if not (
+        cnp.PyArray_CheckExact(value)
+        and cnp.PyArray_NDIM(value) == ndim
+        and cnp.PyArray_TYPE(value) == cnp.NPY_FLOAT64
+        and cnp.PyArray_ISBEHAVED(value)
+        and cnp.PyArray_ISONESEGMENT(value)
+        and (ndim == 1 or cnp.PyArray_DIM(value, 1) == n)
+    ):
+        return read(value, vector_of(point, n) if x is None else x)
+    if Py_REFCNT(value) == 1 and cnp.PyArray_CHKFLAGS(value, cnp.NPY_ARRAY_OWNDATA):
+        return value
+    return cnp.PyArray_NewCopy(value, cnp.NPY_KEEPORDER)
+
+
+def all_finite(cnp.ndarray x):
+    """Whether every number in a vector is finite."""
+    cdef const double* data = doubles(x, 1)
+    cdef Py_ssize_t i
+    for i in range(x.shape[0]):
+        if not -INFINITY < data[i] < INFINITY:
+            return False
+    return True
 
 
 def lowest_below(cnp.ndarray costs, double ceiling=INFINITY):

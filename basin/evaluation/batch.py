@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from basin._core.calls import Batch as Batch
-from basin._core.calls import copy_of
+from basin._core.calls import call_for_array, copy_of
 from basin._typing import Matrix, Vector
 
 
@@ -18,7 +18,8 @@ class Task:
 
     ``function`` takes a point, or all the rows of a matrix if ``vectorized``. ``read(returned,
     x)`` turns its answer into a checked value that shares no memory with it; for a vectorised
-    task, into a sequence with one value a row. A ``scalar`` task's values are floats.
+    task, into a sequence with one value a row. A ``scalar`` task's values are floats. If ``ndim``
+    is 1 or 2, ``read`` would only copy a float64 vector, or a matrix with a column a variable.
     """
 
     name: str
@@ -26,9 +27,12 @@ class Task:
     read: Callable[[Any, Any], Any]
     vectorized: bool = False
     scalar: bool = False
+    ndim: int = 0
 
     def at(self, x: Vector) -> Any:
         """The value at one point."""
+        if self.ndim:
+            return call_for_array(self.function, self.read, x, self.ndim)
         if self.vectorized:
             return self.at_rows(x[np.newaxis])[0]
         return self.read(self.function(copy_of(x)), x)

@@ -22,10 +22,13 @@ class SerialEvaluator(Evaluator):
         task, points = batch.task, batch.points
         if task.vectorized:
             self._evaluate_rows(batch, 0, len(points))
-        elif task.scalar and self.listener is None:
+        elif (task.scalar or task.ndim) and self.listener is None:
             while True:
                 try:
-                    batch.call_each(task.function, as_cost)
+                    if task.scalar:
+                        batch.call_each(task.function, as_cost)
+                    else:
+                        batch.call_each_for_array(task.function, task.read, task.ndim)
                     return
                 except Exception as error:
                     if not self._rejects(error, points[batch.started - 1]):

@@ -1,7 +1,6 @@
 """The one loop that runs every solver."""
 
 import contextlib
-import math
 from collections.abc import Iterable
 from time import perf_counter
 from typing import Any, Generic, Self
@@ -171,8 +170,11 @@ class Executor(Generic[StateT]):
         """Let the problem enforce this executor's budgets, within those of an outer one."""
         problem = self.problem
         outer = problem.max_nfev, problem.max_njev, problem.running
-        problem.max_nfev = min(problem.max_nfev, self._limit(MaxCostEvals))
-        problem.max_njev = min(problem.max_njev, self._limit(MaxGradientEvals))
+        for criterion in self._criteria:
+            if isinstance(criterion, MaxCostEvals):
+                problem.max_nfev = min(problem.max_nfev, criterion.limit)
+            elif isinstance(criterion, MaxGradientEvals):
+                problem.max_njev = min(problem.max_njev, criterion.limit)
         problem.running = True
         try:
             stop = self._loop(once)
@@ -187,10 +189,6 @@ class Executor(Generic[StateT]):
     def _finish(self, stop: Stop) -> None:
         with contextlib.suppress(BudgetSpentError):
             self.solver.finish(self.problem, self.state, stop)
-
-    def _limit(self, kind: type[MaxCostEvals | MaxGradientEvals]) -> float:
-        limits = (criterion.limit for criterion in self._criteria if isinstance(criterion, kind))
-        return min(limits, default=math.inf)
 
     def _conclude(self, stop: Stop) -> None:
         watching, self._watching = self._watching or [], None
@@ -252,7 +250,7 @@ def _require(name: str, value: Any, kind: type) -> None:
 def _list_of(name: str, given: Any, kind: type) -> list[Any]:
     if given is None:
         return []
-    items = list(given) if isinstance(given, Iterable) else [given]
+    items = list(given) if isinstance(given, (list, Iterable)) else [given]
     for i, item in enumerate(items):
         _require(f"{name}[{i}]", item, kind)
     return items

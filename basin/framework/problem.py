@@ -19,7 +19,7 @@ from basin.framework.tasks import (
     imaginary_tasks,
     outcomes_of,
     parts_of,
-    source_of,
+    sources_of,
     stack_constraints,
     tasks_of,
 )
@@ -74,12 +74,9 @@ class Problem(AsynchronousMeter):
         self._tasks = tasks = tasks_of(self._definition, self.constraints)
         if self._differences and self._differences.method == "complex":
             tasks |= imaginary_tasks(tasks)
-        self._sources = {
-            kind: task
-            for kind in ("cost", "gradient", "hessian", "residual", "jacobian")
-            if (task := source_of(tasks, kind))
-        }
-        self._cost_batch = source_of(tasks, "cost", batched=True)
+        self._sources = sources_of(tasks)
+        self._batched = sources_of(tasks, batched=True)
+        self._cost_batch = self._batched.get("cost")
         self.evaluator = choose_evaluator(tasks, settings or EvaluationSettings(n_jobs=1))
         self.keep_account_in(self.ledger)
 
@@ -98,10 +95,6 @@ class Problem(AsynchronousMeter):
     def defines(self, kind: str) -> bool:
         """Whether the user's object has this fused method, or gives this kind of value itself."""
         return kind in self._sources or kind in self._tasks
-
-    def fuses(self, method: str) -> bool:
-        """Whether the user's object has this fused method, such as ``"residual_and_jacobian"``."""
-        return method in self._tasks
 
     def refine_differences(self) -> bool:
         """Ask for the most accurate differences from now on, as a solver should before it stops.
@@ -232,8 +225,7 @@ class Problem(AsynchronousMeter):
 
     def residual_batch(self, points: Matrix) -> list[Vector]:
         """The residuals at each row of ``points``, evaluated together as probes."""
-        task = source_of(self._tasks, "residual", batched=True)
-        assert task is not None
+        task = self._batched["residual"]
         batch = Batch(task, self._affordable(points, probe=True))
         self._evaluate(batch, parts_of(task))
         size = self._residual_size

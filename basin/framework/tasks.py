@@ -93,6 +93,7 @@ _READERS: dict[str, Callable[[Any, Any], Any]] = {
     "cost_and_gradient_and_hessian": _cost_and_gradient_and_hessian,
     "residual_and_jacobian": _residual_and_jacobian,
 }
+_PLAIN_ARRAYS = {"residual": 1, "jacobian": 2}
 _BATCH_READERS: dict[str, Callable[[Any, Any], Any]] = {"cost": _costs, "residual": _residuals}
 
 
@@ -113,7 +114,7 @@ class _WithConstraints:
 def tasks_of(definition: Any, constraints: Constraints | None) -> dict[str, Task]:
     """The tasks of a problem, by the names of its methods."""
     tasks = {
-        name: Task(name, function, read, scalar=name == "cost")
+        name: Task(name, function, read, False, name == "cost", _PLAIN_ARRAYS.get(name, 0))
         for name, read in _READERS.items()
         if (function := getattr(definition, name, None)) is not None
     }
@@ -127,7 +128,7 @@ def tasks_of(definition: Any, constraints: Constraints | None) -> dict[str, Task
     if constraints is not None:
         tasks["constraints"] = Task("constraints", constraints.values, _checked_already)
         tasks["slopes"] = Task("slopes", constraints.jacobians, _checked_already)
-        if task := source_of(tasks, "cost", batched=True):
+        if task := sources_of(tasks, batched=True).get("cost"):
             tasks["constrained"] = Task(
                 "constrained",
                 _WithConstraints(task, constraints),
@@ -173,15 +174,21 @@ def _parts_in(name: str) -> tuple[str, ...]:
     return tuple(name.removesuffix("_batch").split("_and_"))
 
 
-def source_of(tasks: dict[str, Task], kind: str, batched: bool = False) -> Task | None:
-    """The task that gives a ``kind`` of value with the least else."""
-    single, batch = tasks.get(kind), tasks.get(f"{kind}_batch")
-    if direct := (batch or single) if batched else (single or batch):
-        return direct
+def sources_of(tasks: dict[str, Task], batched: bool = False) -> dict[str, Task]:
+    """For each kind of value, the task that gives it with the least else."""
+    sources: dict[str, Task] = {}
     for name, task in tasks.items():
-        if kind in _parts_in(name):
-            return task
-    return None
+        kinds = _parts_in(name)
+        for kind in kinds:
+            if kind not in sources or (
+                len(kinds) == 1 and _is_better(task, sources[kind], batched)
+            ):
+                sources[kind] = task
+    return sources
+
+
+def _is_better(direct: Task, other: Task, batched: bool) -> bool:
+    return direct.vectorized == batched or len(parts_of(other)) > 1
 
 
 def outcomes_of(batch: Batch) -> tuple[Vector, ConstraintValues | None]:
