@@ -10,7 +10,7 @@ from scipy.linalg.cython_lapack cimport dpocon, dpotrf, dpotri, dpotrs
 from basin._core cimport triangular
 from basin._core.arrays cimport doubles, new_matrix, new_vector
 from basin._core.linear_model cimport LinearModel, Step
-from basin._core.loops cimport add_multiple, inner as dot, matrix as shaped, vector as sized
+from basin._core.loops cimport inner as dot, matrix as shaped, vector as sized
 from basin._core.triangular cimport fold, scaled_norm
 
 import numpy as np
@@ -189,17 +189,17 @@ cdef class DenseModel(LinearModel):
         cdef cnp.ndarray space = new_vector(n)
         cdef double* q = data(space)
         cdef const double* d = sized(scale, n)
+        cdef const double* triangle = self.factor_of(step)
         cdef const double* p = sized(step.vector, n)
         for j in range(n):
             q[j] = (d[j] * data(self.inverse)[j]) * (d[j] * p[j] / step.length)
-        triangular.solve_transposed(self.factor_of(step), n + 1, q)
+        triangular.solve_transposed(triangle, n + 1, q)
         return dot(q, q, n)
 
     cdef const double* factor_of(self, Step step) except NULL:
-        return shaped(step.factor, self.n + 1, self.n + 1)
+        return shaped(None if step is None else step.factor, self.n + 1, self.n + 1)
 
-    def solve(self, Step step not None, cnp.ndarray right):
-        """(H + λD²)⁻¹ ``right``, for the damping of ``step``."""
+    cpdef cnp.ndarray solve(self, Step step, cnp.ndarray right):
         cdef Py_ssize_t j, n = self.n
         cdef const double* b = sized(right, n)
         cdef const double* triangle = self.factor_of(step)
@@ -214,8 +214,7 @@ cdef class DenseModel(LinearModel):
             x[j] *= inverse[j]
         return solution
 
-    def times(self, cnp.ndarray vector):
-        """H p, with the held variables left out."""
+    cpdef cnp.ndarray times(self, cnp.ndarray vector):
         cdef Py_ssize_t j, n = self.n
         cdef const double* p = sized(vector, n)
         cdef const double* inverse = data(self.inverse)
@@ -229,16 +228,15 @@ cdef class DenseModel(LinearModel):
             x[j] = x[j] / inverse[j] if inverse[j] else 0
         return product
 
-    def pull(self, cnp.ndarray residual):
-        """JᵀW (``residual`` - r): how the gradient would change if J did not."""
+    cpdef cnp.ndarray pull(self, cnp.ndarray residual):
         cdef Py_ssize_t i, j, rows, m = self.jacobian.shape[0], n = self.n, first = 0
         cdef const double* new = sized(residual, m)
         cdef const double* old = data(self.residual)
         cdef const double* jacobian = data(self.jacobian)
-        cdef bint by_rows = cnp.PyArray_IS_C_CONTIGUOUS(self.jacobian)
+        cdef Py_ssize_t down = self.jacobian.strides[0] // 8, across = self.jacobian.strides[1] // 8
         cdef cnp.ndarray product = new_vector(n)
         cdef double* x = data(product)
-        cdef double[BLOCK_ROWS] change
+        cdef double[BLOCK_ROWS] change, column
         memset(x, 0, n * sizeof(double))
         while first < m:
             rows = min(<Py_ssize_t> BLOCK_ROWS, m - first)
@@ -247,12 +245,10 @@ cdef class DenseModel(LinearModel):
             if self.weights is not None:
                 for i in range(rows):
                     change[i] *= data(self.weights)[first + i]
-            if by_rows:
+            for j in range(n):  # summed alike in either order, so that a resumed run is the same
                 for i in range(rows):
-                    add_multiple(x, change[i], jacobian + (first + i) * n, n)
-            else:
-                for j in range(n):
-                    x[j] += dot(change, jacobian + j * m + first, rows)
+                    column[i] = jacobian[(first + i) * down + j * across]
+                x[j] += dot(change, column, rows)
             first += rows
         for j in range(n):
             if data(self.inverse)[j] == 0:
@@ -268,7 +264,7 @@ cdef class DenseModel(LinearModel):
         model.fold_diagonal(NULL if diagonal is None else sized(diagonal, self.n))
         return model
 
-    def augmented(self, cnp.ndarray curvature):
+    cpdef LinearModel augmented(self, cnp.ndarray curvature):
         """The model with ``curvature`` added to H, or None if that is not positive definite.
 
         H + S = Rᵀ (I + R⁻ᵀ S R⁻¹) R, so only the middle is factorised, and not the square of R.

@@ -3,6 +3,7 @@
 cimport numpy as cnp
 from libc.math cimport INFINITY, NAN, copysign, fabs
 from libc.string cimport memcpy
+from scipy.linalg.cython_blas cimport dasum, idamax
 
 from basin._core.arrays cimport doubles, new_matrix, new_vector
 from basin._core.loops cimport vector as sized
@@ -150,6 +151,9 @@ def quotients(
         # The steps really taken, which rounding makes differ from those asked for.
         a, b = place[j] - point[j], place[(sides - 1) * n + j] - point[j]
         steepest = sharpest = poison = 0
+        if a == b and not row:
+            steepest = forward_column(center, near, a, entry + first, m)
+            last = first
         for at in range(first, last):
             i = row[at] if row else at - first
             slope = (near[i] - center[i]) / a
@@ -160,10 +164,52 @@ def quotients(
             entry[at] = slope
             steepest = max(steepest, fabs(slope))
             poison += 0 * slope
-        if poison != 0:
+        if poison != 0 or steepest != steepest:
             steepest = sharpest = NAN
         measure[j], measure[n + j] = steepest * fabs(a), 2 * sharpest * fabs(a)
         measure[2 * n + j] = steepest
+
+
+cdef double forward_column(
+    const double* center, const double* near, double step, double* slopes, Py_ssize_t m
+) noexcept nogil:
+    """The usual case of ``quotients``, in loops that the compiler turns into vector code."""
+    cdef Py_ssize_t i, first = 0
+    cdef double steepest = 0, poison = 0
+    cdef int rows, one = 1
+    while first < m:
+        rows = min(1024, m - first)
+        for i in range(first, first + rows):
+            slopes[i] = (near[i] - center[i]) / step
+        poison += 0 * dasum(&rows, slopes + first, &one)
+        if poison == 0:
+            steepest = max(steepest, fabs(slopes[first + idamax(&rows, slopes + first, &one) - 1]))
+        first += rows
+    return steepest + poison
+
+
+def column_errors(cnp.ndarray measures, double noise):
+    """The relative errors of central differences: of rounding, of truncation, and the worst sum.
+
+    The third derivative is taken to be to the second as the second is to the first.
+    """
+    cdef const double* measure = doubles(measures, 2)
+    cdef Py_ssize_t j, n = measures.shape[1]
+    cdef cnp.ndarray rounding = new_vector(n), truncation = new_vector(n)
+    cdef double* rounded = doubles(rounding, 1)
+    cdef double* truncated = doubles(truncation, 1)
+    cdef double change, curved, worst = 0
+    if measures.shape[0] != 3:
+        raise ValueError("the shapes do not match")
+    for j in range(n):
+        change, curved = measure[j], measure[n + j] - 4 * noise
+        rounded[j] = noise / max(change, measure[n + j], noise)
+        truncated[j] = (curved / max(change, curved)) ** 2 / 6 if curved > 0 else 0
+        if change != change:
+            rounded[j], worst = NAN, INFINITY
+        elif rounded[j] + truncated[j] > worst:
+            worst = rounded[j] + truncated[j]
+    return rounding, truncation, worst
 
 
 def magnitude(cnp.ndarray x, cnp.ndarray base, cnp.ndarray measures):
@@ -180,7 +226,7 @@ def magnitude(cnp.ndarray x, cnp.ndarray base, cnp.ndarray measures):
     for i in range(n):
         if fabs(point[i]) * measure[2 * n + i] > largest:
             largest = fabs(point[i]) * measure[2 * n + i]
-    return largest
+    return min(largest, 1e300)
 
 
 def not_above(cnp.ndarray values, cnp.ndarray columns, double threshold):

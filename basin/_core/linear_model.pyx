@@ -1,10 +1,10 @@
 """The linear model of a least-squares problem, whatever holds its Jacobian, and its steps."""
 
 cimport numpy as cnp
-from libc.math cimport INFINITY, fabs, sqrt
+from libc.math cimport fabs, sqrt
 
-from basin._core.arrays cimport doubles, new_vector
-from basin._core.loops cimport add_multiple, inner as dot, matrix as shaped, vector as sized
+from basin._core.arrays cimport doubles
+from basin._core.loops cimport add_multiple, inner as dot, vector as sized
 from basin._core.triangular cimport scaled_norm
 
 cnp.import_array()
@@ -44,6 +44,22 @@ cdef class LinearModel:
         """-d log ‖Dp‖ / dλ at ``step``."""
         raise NotImplementedError
 
+    cpdef cnp.ndarray solve(self, Step step, cnp.ndarray right):
+        """(H + λD²)⁻¹ ``right``, for the damping of ``step``."""
+        raise NotImplementedError
+
+    cpdef cnp.ndarray times(self, cnp.ndarray vector):
+        """H p, with the held variables left out."""
+        raise NotImplementedError
+
+    cpdef cnp.ndarray pull(self, cnp.ndarray residual):
+        """JᵀW (``residual`` - r): how the gradient would change if J did not."""
+        raise NotImplementedError
+
+    cpdef LinearModel augmented(self, cnp.ndarray curvature):
+        """The model with ``curvature`` added to H, or None if that cannot be had."""
+        return None
+
     cpdef double gradient_length(self, cnp.ndarray scale) except? -1:
         """‖D⁻¹g‖."""
         cdef Py_ssize_t j, n = self.gradient.shape[0]
@@ -55,7 +71,7 @@ cdef class LinearModel:
                 total += (g[j] / d[j]) * (g[j] / d[j])
         return sqrt(total)
 
-    def within(self, cnp.ndarray scale, double radius, double guess):
+    cpdef Step within(self, cnp.ndarray scale, double radius, double guess):
         """The step that minimises the model for ‖Dp‖ ≤ ``radius``, to a tenth of the radius.
 
         It is Newton's method on 1 / ‖Dp(λ)‖ from the damping ``guess``, safeguarded as in Moré,
@@ -113,103 +129,3 @@ def advance(
     cdef Py_ssize_t n = solution.shape[0]
     add_multiple(x, length, sized(direction, n), n)
     add_multiple(sized(remainder, n), -length, sized(product, n), n)
-
-
-def widen(cnp.ndarray largest, cnp.ndarray values):
-    """largest ← max(largest, |values|), where NaN counts for nothing."""
-    cdef double* out = doubles(largest, 1)
-    cdef const double* value = sized(values, largest.shape[0])
-    cdef Py_ssize_t j
-    for j in range(largest.shape[0]):
-        if fabs(value[j]) > out[j]:
-            out[j] = fabs(value[j])
-
-
-def at_least(cnp.ndarray norms, double change, cnp.ndarray extent):
-    """max(norms, change / extent), where an extent of 0 counts for nothing."""
-    cdef const double* norm = doubles(norms, 1)
-    cdef Py_ssize_t j, n = norms.shape[0]
-    cdef const double* reach = sized(extent, n)
-    cdef cnp.ndarray scale = new_vector(n)
-    cdef double* out = sized(scale, n)
-    for j in range(n):
-        out[j] = max(norm[j], min(change / reach[j], 1e290)) if reach[j] > 0 else norm[j]
-    return scale
-
-
-def relative_size(cnp.ndarray vector, cnp.ndarray x, cnp.ndarray extent, double share):
-    """The largest |p| / max(|x|, share * extent) over the variables."""
-    cdef const double* p = doubles(vector, 1)
-    cdef Py_ssize_t j, n = vector.shape[0]
-    cdef const double* at = sized(x, n)
-    cdef const double* reach = sized(extent, n)
-    cdef double largest = 0
-    for j in range(n):
-        if p[j] != p[j]:
-            return INFINITY
-        if p[j] != 0:
-            largest = max(largest, fabs(p[j]) / max(fabs(at[j]), share * reach[j]))
-    return largest
-
-
-def moved(cnp.ndarray x, cnp.ndarray vector):
-    """x + p, or None if that is not finite."""
-    cdef Py_ssize_t j, n = x.shape[0]
-    cdef cnp.ndarray point = cnp.PyArray_NewCopy(x, cnp.NPY_CORDER)
-    cdef double* out = sized(point, n)
-    add_multiple(out, 1, sized(vector, n), n)
-    for j in range(n):
-        if not fabs(out[j]) < INFINITY:
-            return None
-    return point
-
-
-def half_form(cnp.ndarray matrix, cnp.ndarray vector):
-    """½ pᵀSp."""
-    cdef const double* p = doubles(vector, 1)
-    cdef Py_ssize_t j, n = vector.shape[0]
-    cdef const double* rows = shaped(matrix, n, n)
-    cdef double total = 0
-    for j in range(n):
-        total += p[j] * dot(rows + j * n, p, n)
-    return 0.5 * total
-
-
-def update_curvature(
-    cnp.ndarray matrix, cnp.ndarray step, cnp.ndarray before, cnp.ndarray after, cnp.ndarray linear
-):
-    """The sized secant update of S, the part of the Hessian that JᵀJ leaves out.
-
-    Over ``step`` the gradient went from ``before`` to ``after``, and the old Jacobian accounts
-    for the change ``linear``, which is overwritten. Dennis, Gay and Welsch, *An adaptive
-    nonlinear least-squares algorithm* (1981), §3 and §4.
-    """
-    cdef const double* s = doubles(step, 1)
-    cdef Py_ssize_t i, j, n = step.shape[0]
-    cdef const double* old = sized(before, n)
-    cdef const double* new = sized(after, n)
-    cdef double* miss = sized(linear, n)
-    cdef double* rows = shaped(matrix, n, n)
-    cdef double total = 0, wanted = 0, held = 0, size = 1, excess = 0, vi, vj
-    for j in range(n):
-        miss[j] = new[j] - old[j] - miss[j]
-        total += s[j] * (new[j] - old[j])
-        wanted += s[j] * miss[j]
-        held += s[j] * dot(rows + j * n, s, n)
-    if not fabs(held) < INFINITY:
-        matrix.fill(0)
-        return
-    if fabs(wanted) < fabs(held):  # S vanishes with the residuals, and must not lag behind them
-        size = fabs(wanted / held)
-    for j in range(n * n):
-        rows[j] *= size
-    if not (total > 0 and fabs(wanted) < INFINITY):
-        return
-    for j in range(n):
-        miss[j] -= dot(rows + j * n, s, n)
-        excess += miss[j] * s[j]
-    for i in range(n):
-        vi = (new[i] - old[i]) / total
-        for j in range(n):
-            vj = (new[j] - old[j]) / total
-            rows[i * n + j] += (miss[i] * vj + vi * miss[j]) - excess * (vi * vj)

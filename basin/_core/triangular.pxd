@@ -7,6 +7,7 @@ these are plain loops, which finish before a call of LAPACK would begin.
 
 from libc.math cimport copysign, fabs, sqrt
 from libc.stdlib cimport free, malloc
+from scipy.linalg.cython_blas cimport daxpy, ddot
 from scipy.linalg.cython_lapack cimport dtpqrt
 
 from basin._core.loops cimport add_multiple, inner as dot
@@ -14,6 +15,21 @@ from basin._core.loops cimport add_multiple, inner as dot
 cdef enum:
     # From this many columns on, LAPACK's blocked code is the faster.
     BLOCKED = 64
+    # From this length on, BLAS's wider vector instructions repay the call.
+    LONG = 48
+
+
+cdef inline double long_dot(double* a, double* b, int size) noexcept nogil:
+    cdef int one = 1
+    return ddot(&size, a, &one, b, &one) if size >= LONG else dot(a, b, size)
+
+
+cdef inline void long_add(double* target, double factor, double* source, int size) noexcept nogil:
+    cdef int one = 1
+    if size >= LONG:
+        daxpy(&size, &factor, source, &one, target, &one)
+    else:
+        add_multiple(target, factor, source, size)
 
 
 cdef inline double scaled_norm(
@@ -50,7 +66,7 @@ cdef inline int fold(
         return fold_blocked(triangle, size, block, rows, upper)
     for j in range(size - 1):
         tail, height = block + j * rows, min(j + 1, rows) if upper else rows
-        squares = dot(tail, tail, height)
+        squares = long_dot(tail, tail, height)
         if squares < 1e-290:
             continue
         old = triangle[j * size + j]
@@ -59,9 +75,10 @@ cdef inline int fold(
         factor = 1 / (new * head)
         triangle[j * size + j] = new
         for k in range(j + 1, size):
-            amount = factor * (head * triangle[k * size + j] + dot(tail, block + k * rows, height))
+            amount = head * triangle[k * size + j] + long_dot(tail, block + k * rows, height)
+            amount *= factor
             triangle[k * size + j] += amount * head
-            add_multiple(block + k * rows, amount, tail, height)
+            long_add(block + k * rows, amount, tail, height)
     return 0
 
 

@@ -11,6 +11,7 @@ from basin.framework.finite_diff_pattern import Pattern
 from basin.framework.finite_diff_steps import (
     DOUBLE,
     StepMemory,
+    Verdict,
     judge_columns,
     judge_gradient,
     noise_seen,
@@ -18,7 +19,7 @@ from basin.framework.finite_diff_steps import (
 
 #: The probes of thousands of variables go in several batches, of about this many numbers each.
 BATCH_NUMBERS = 2**23
-_ATTEMPTS = 5
+_RETRIES = 4
 
 
 class _CoarserThanThoughtError(Exception):
@@ -49,7 +50,7 @@ class Probes:
         self._lower = None if box is None else box.lower
         self._upper = None if box is None else box.upper
         self._free = np.arange(x.size) if box is None else np.flatnonzero(~box.fixed)
-        self._entries = np.zeros(pattern.size(base.size, x.size))
+        self._entries = (np.empty if box is None else np.zeros)(pattern.size(base.size, x.size))
         self._measures = np.zeros((3, x.size))
 
     def differentiate(self, central: bool) -> Vector:
@@ -82,52 +83,50 @@ class Probes:
 
     def _central(self, columns: Indices) -> None:
         """Take central differences, and try other steps where they are poor. The best stay."""
-        x, memory = self._x, self._memory
+        x, memory, measures, entries = self._x, self._memory, self._measures, self._entries
         relative = memory.precision ** (1 / 3)
         steps = differences.clipped_steps(x, relative, memory.floor, memory.ceiling)
-        entries, measures = self._entries, self._measures
-        lower, upper = self._lower, self._upper
-        least, factors, before = np.full(x.size, np.inf), np.ones(x.size), measures
-        for attempt in range(_ATTEMPTS):
-            places = differences.place_probes(x, steps, lower, upper, 2)
-            self._probe(places, columns, entries, measures)
-            magnitude = differences.magnitude(x, self._base, measures)
-            if attempt and not self._scalar:
-                self._revise_precision(noise_seen(before, measures, factors), magnitude)
-            if self._scalar:
-                inflation = steps / relative / np.maximum(np.abs(x), memory.usual_floor)
-                errors, factors = judge_gradient(measures, magnitude, memory, inflation)
-            else:
-                errors, factors = judge_columns(measures, magnitude, memory.precision)
-            felt = measures[0] + measures[1] > 0
-            if not attempt and felt.all() and (factors == 1).all():
+        places = differences.place_probes(x, steps, self._lower, self._upper, 2)
+        self._probe(places, columns, entries, measures)
+        if (verdict := self._judge(steps)) is None:
+            return
+        entries, tried = np.empty_like(entries), np.zeros(x.size, bool)
+        tried[columns] = True
+        least = np.where(np.isnan(verdict[0]), np.inf, verdict[0])
+        for attempt in range(_RETRIES):
+            earlier, before = steps, measures.copy()
+            steps, lost = self._better_steps(steps, places, verdict[1]), np.isinf(least)
+            if attempt == 2:  # there is NaN on both sides, so far out
+                steps[lost] *= 1e-3
+            tried &= (steps != earlier) | lost
+            if not tried.any():
                 return
-            tried = np.zeros(x.size, bool)
-            tried[columns] = True
-            better = tried & (errors <= least)
-            least[better] = errors[better]
-            if attempt:
-                self._pattern.copy_columns(self._entries, entries, better)
-                memory.remember(x, steps / relative, better & felt)
-            else:
-                entries = np.empty_like(entries)
+            places = differences.place_probes(x, steps, *self._walls(lost, attempt % 2 == 0), 2)
+            self._probe(places, np.flatnonzero(tried), entries, measures)
+            if not self._scalar:
+                self._revise_precision(noise_seen(before, measures, steps, earlier))
+            verdict = self._judge(steps) or (np.zeros(x.size), np.ones(x.size))
+            better = tried & (verdict[0] <= least)
+            least[better] = verdict[0][better]
+            self._pattern.copy_columns(self._entries, entries, better)
+            memory.remember(x, steps, better & (measures[:2] > 0).any(axis=0))
 
-            failed = tried & np.isnan(errors)
-            taken = np.abs(places[0] - x)
-            longest = np.maximum(memory.longest_steps(x, felt), steps)
-            wanted = np.where(felt, np.minimum(steps * factors, longest), longest)
-            # A box that has cut the step short would cut a longer one too.
-            growing = (wanted > 2 * steps) & (taken > 0.9 * steps)
-            again = tried & ~failed & (growing | (wanted < 0.5 * taken))
-            factors = np.where(again, wanted / steps, 1.0)
-            steps = np.where(again, wanted, steps)
-            retreat = failed & np.isinf(least)
-            if retreat.any():
-                lower, upper = self._walls(retreat, upward=attempt % 2 == 0)
-                steps[retreat] *= 1e-3 if attempt == 2 else 1.0
-            columns, before = np.flatnonzero(again | retreat), measures.copy()
-            if not columns.size:
-                return
+    def _judge(self, steps: Vector) -> Verdict | None:
+        magnitude = differences.magnitude(self._x, self._base, self._measures)
+        if self._scalar:
+            return judge_gradient(self._measures, magnitude, self._memory, self._x, steps)
+        return judge_columns(self._measures, magnitude, self._memory.precision)
+
+    @np.errstate(all="ignore")
+    def _better_steps(self, steps: Vector, places: Matrix, factors: Vector) -> Vector:
+        """``steps`` times ``factors``, where that is allowed and would make a difference."""
+        change, bend, _ = self._measures
+        felt, taken = change + bend > 0, np.abs(places[0] - self._x)
+        longest = np.maximum(self._memory.longest_steps(self._x, felt), steps)
+        wanted = np.where(felt, np.minimum(steps * factors, longest), longest)
+        # A box that has cut the step short would cut a longer one too.
+        growing = (wanted > 2 * steps) & (taken > 0.9 * steps)
+        return np.where((growing | (wanted < 0.5 * taken)) & ~np.isnan(change), wanted, steps)
 
     def _walls(self, chosen: Mask, upward: bool) -> tuple[Vector, Vector]:
         """Bounds that send the ``chosen`` variables' probes to one side, away from a NaN."""
@@ -138,8 +137,8 @@ class Probes:
             return np.where(chosen & (x < upper), x, lower), upper
         return lower, np.where(chosen & (x > lower), x, upper)
 
-    def _revise_precision(self, noise: float, magnitude: float) -> None:
-        memory = self._memory
+    def _revise_precision(self, noise: float) -> None:
+        memory, magnitude = self._memory, differences.magnitude(self._x, self._base, self._measures)
         if 10 * memory.precision * magnitude < noise < 1e-3 * magnitude:
             memory.precision, memory.precision_known = noise / magnitude, True
             memory.floor = np.minimum(memory.floor, np.where(self._x, np.abs(self._x), np.inf))

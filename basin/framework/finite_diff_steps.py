@@ -9,6 +9,7 @@ second differences measure the errors of rounding and of truncation (Gill, Murra
 
 import numpy as np
 
+from basin._core.differences import column_errors
 from basin._typing import Mask, Matrix, Vector
 from basin.framework.record import Record
 
@@ -16,6 +17,9 @@ DOUBLE = float(np.finfo(np.float64).eps)
 SINGLE = float(np.finfo(np.float32).eps)
 _TINY = 1e-300
 _MOST_GROWTH = 1e3
+
+#: Each variable's error, and the factor for a better step, which is 1 if there is little to gain.
+Verdict = tuple[Vector, Vector]
 
 
 class StepMemory(Record):
@@ -43,12 +47,15 @@ class StepMemory(Record):
         self.ceiling = np.full(x.size, np.inf)
         self.raised = not x.all()
 
-    def remember(self, x: Vector, sizes: Vector, chosen: Mask) -> None:
-        """Start from these sizes next time, for the ``chosen`` variables."""
+    @np.errstate(all="ignore")
+    def remember(self, x: Vector, steps: Vector, chosen: Mask) -> None:
+        """Start from the sizes of these central ``steps`` next time, for the ``chosen``."""
+        sizes = steps / self.precision ** (1 / 3)
         self.floor = np.where(chosen, sizes, self.floor)
         self.ceiling = np.where(chosen, np.where(sizes < np.abs(x), sizes, np.inf), self.ceiling)
         self.raised = True
 
+    @np.errstate(all="ignore")
     def lower_floors(self, magnitude: float, slopes: Vector) -> None:
         """Drop each floor to the distance over which its variable changes the values outright."""
         high = self.floor * slopes > magnitude
@@ -77,39 +84,34 @@ class StepMemory(Record):
 
 def _fits_single(values: Vector) -> bool:
     """Whether the last 29 bits of every significand are zero."""
-    return not np.count_nonzero(values.view(np.uint64) & np.uint64(2**29 - 1))
+    bits = values.view(np.uint64)
+    return not (bits.size and bits.item(-1) % 2**29) and not (bits & np.uint64(2**29 - 1)).any()
 
 
-def judge_columns(measures: Matrix, magnitude: float, precision: float) -> tuple[Vector, Vector]:
-    """The relative error of each column of a Jacobian, and the factor for a better step.
+def judge_columns(measures: Matrix, magnitude: float, precision: float) -> Verdict | None:
+    """How good the steps of a Jacobian's central differences were; None if all will do.
 
-    With the step times t, the error is rounding / t + truncation * t². The third derivative is
-    taken to be to the second as the second is to the first. The factor is 1 if there is little
-    to gain.
+    With the step times t, the relative error of a column is rounding / t + truncation * t².
     """
-    change, bend, _ = measures
-    noise = max(precision * magnitude, _TINY)
+    rounding, truncation, worst = column_errors(measures, max(precision * magnitude, _TINY))
     ideal = precision ** (2 / 3)
-    rounding = noise / np.maximum(np.maximum(change, bend), noise)
-    curved = np.maximum(bend - 4 * noise, 0.0)
-    truncation = (curved / np.maximum(np.maximum(change, curved), _TINY)) ** 2 / 6
+    if worst <= (tolerable := min(100 * ideal, 1e-3)):
+        return None
     errors = rounding + truncation
-    tolerable = min(100 * ideal, 1e-3)
-    if (errors <= tolerable).all():
-        return errors, np.ones(errors.size)
-    balanced = np.cbrt(rounding / np.maximum(2 * truncation, _TINY))
+    balanced = np.cbrt(np.maximum(rounding, _TINY) / np.maximum(2 * truncation, _TINY))
     factors = np.minimum(balanced, np.clip(rounding / ideal, 1.0, _MOST_GROWTH))
     return errors, np.where((errors > tolerable) & (abs(np.log2(factors)) > 2), factors, 1.0)
 
 
+@np.errstate(all="ignore")
 def judge_gradient(
-    measures: Matrix, magnitude: float, memory: StepMemory, inflation: Vector
-) -> tuple[Vector, Vector]:
+    measures: Matrix, magnitude: float, memory: StepMemory, x: Vector, steps: Vector
+) -> Verdict | None:
     """The same for a gradient, whose relative error says nothing, as it vanishes at a minimum.
 
     A step will do if the value changes well above its rounding, and bends by far less than its
-    size. The "error" is only how far the step is from that. A step that is ``inflation``
-    times its usual length, since the function was flat before, is so only as far as it must be.
+    size. The "error" is only how far the step is from that. A step that is longer than
+    usual, since the function was flat before, stays so only as far as it must.
     """
     change, bend, _ = measures
     precision = memory.precision
@@ -120,18 +122,23 @@ def judge_gradient(
         np.sqrt(aim / np.maximum(bend, aim / _MOST_GROWTH**2)),
     )
     factors = np.where(np.maximum(change, bend) <= precision**0.8 * magnitude, growth, 1.0)
+    inflation = steps / precision ** (1 / 3) / np.maximum(np.abs(x), memory.usual_floor)
     excess = np.minimum(np.maximum(change / aim, np.sqrt(bend / aim)), inflation)
     factors[excess > 10] = 1 / excess[excess > 10]
     # A value near 0 is often what is left of larger terms, whose rounding it still has.
     size = max(magnitude, 1e-4 * memory.first_value)
     long = bend > precision**0.2 * size
     factors[long] = np.sqrt(np.maximum(precision**0.5 * size / bend[long], 1e-8))
+    if (factors == 1).all() and not np.isnan(change).any():
+        return None
     return np.where(np.isnan(change), np.nan, np.abs(np.log(factors))), factors
 
 
-def noise_seen(before: Matrix, after: Matrix, factors: Vector) -> float:
+@np.errstate(all="ignore")
+def noise_seen(before: Matrix, after: Matrix, steps: Vector, earlier: Vector) -> float:
     """The noise in the values, if a shorter step made a gentle bend no gentler; else 0."""
     (change, bend, _), (new_change, new_bend, _) = before, after
+    factors = steps / earlier
     gentle = (factors < 1) & (bend < 0.3 * change)
     if not gentle.any():
         return 0.0

@@ -162,6 +162,17 @@ def test_probes_retreat_from_nan(method, side):
     np.testing.assert_allclose(differences.gradient([2.0]), [4.0], rtol=1e-7)
 
 
+@pytest.mark.parametrize("x", [[0.0, 1.0], [5e-324, 1.0], [1e300, 1.0]])
+@pytest.mark.parametrize("cliff", [1e200, 1.7e308])
+@pytest.mark.parametrize("method", ["forward", "central"])
+def test_extreme_values_raise_no_warning(x, cliff, method):
+    def values(at):
+        return [cliff if at[0] > x[0] else 0.0, 3 * at[1]]
+
+    assert of_cost(lambda at: values(at)[0], method).gradient(x)[1] == 0
+    assert of_residual(values, method).jacobian(x)[1, 1] == pytest.approx(3)
+
+
 def test_an_isolated_point_has_no_derivative():
     assert np.isnan(of_cost(lambda x: 1.0 if x[0] == 2 else np.nan).gradient([2.0])).all()
 

@@ -5,14 +5,17 @@ import math
 import numpy as np
 
 from basin import _checks
-from basin._core.linear_model import Step, at_least, length_of, relative_size
+from basin._core.dense_model import DenseModel
+from basin._core.fit_region import Region
+from basin._core.linear_model import Step, length_of
 from basin._typing import Mask
 from basin.framework.finite_diff_steps import DOUBLE
 from basin.framework.termination import Stop, TerminationReason
 from basin.solvers.least_squares.fit_solver import LeastSquaresState
+from basin.solvers.least_squares.rank import EXACT
 
-# A variable that tends to 0 is measured against this share of the largest that it has been.
-_VANISHED = 1e-8
+# With fewer rows, the rounding errors of differences do not average out.
+_MANY_ROWS = 1000
 
 
 class Convergence:
@@ -25,7 +28,7 @@ class Convergence:
 
     def verdict(self, state: LeastSquaresState, held: Mask | None) -> Stop | None:
         """Judge the current point by its Gauss-Newton step, whatever the radius."""
-        step, cost = state.workspace.full_step, state.cost
+        step, cost = state.region.full_step, state.cost
         if cost == 0:
             return Stop(TerminationReason.SOLVER_CONVERGED, "the residuals are all zero")
         if step.slope == 0:
@@ -36,7 +39,7 @@ class Convergence:
                 f"a full step would lower the cost by a share of {step.predicted / cost:.3g}, "
                 f"within the tolerance {self.tol_fun:.3g}",
             )
-        if (size := _size(state, step)) <= self.tol_x:
+        if (size := state.region.full_size) <= self.tol_x:
             return Stop(
                 TerminationReason.PARAM_TOLERANCE,
                 f"a full step would move no variable by more than {size:.3g} of its size, "
@@ -55,26 +58,26 @@ class Convergence:
         """Whether a step that failed was too small for a shorter one to be worth trying."""
         return not (
             step.predicted > self._least_fall(state)
-            and _size(state, step) > max(self.tol_x, DOUBLE)
-            and state.radius > 0
+            and state.region.size_of(step.vector) > max(self.tol_x, DOUBLE)
+            and state.region.radius > 0
         )
 
     def promises_more(self, state: LeastSquaresState) -> bool:
         """Whether a full step promises a fall that rounding errors cannot account for."""
-        step = state.workspace.full_step
-        return step.predicted > 1e3 * self._least_fall(state) and _size(state, step) > 1e-10
+        step = state.region.full_step
+        return step.predicted > 1e3 * self._least_fall(state) and state.region.full_size > 1e-10
 
     def hides_in_rounding(self, state: LeastSquaresState) -> bool:
         """Whether a full step would mend the seventh digit, with a fall too small to show."""
-        step = state.workspace.full_step
-        return step.predicted < 10 * self._least_fall(state) and _size(state, step) > 1e-7
+        step = state.region.full_step
+        return step.predicted < 10 * self._least_fall(state) and state.region.full_size > 1e-7
 
     def verdict_when_stuck(self, state: LeastSquaresState, step: Step) -> Stop:
         """Converged, unless the Jacobian insists on a slope that the residuals do not show."""
         misfit, region = math.sqrt(2 * state.cost), state.region
         # The cosine between the residuals and a column, unless the column itself is vanishing.
-        scale = at_least(region.norms, misfit, region.extent)
-        slope = state.workspace.usable.gradient_length(scale) / misfit / math.sqrt(scale.size)
+        scale = region.floored(misfit)
+        slope = state.region.usable.gradient_length(scale) / misfit / math.sqrt(scale.size)
         vanished = misfit <= _precision(state) ** 0.5 * length_of(region.extent, region.norms)
         allowed = max(1e-3, 10 * math.sqrt(self.tol_fun), 10 * math.sqrt(_precision(state)))
         if slope > allowed and not vanished:
@@ -94,27 +97,52 @@ class Convergence:
     def _least_fall(self, state: LeastSquaresState) -> float:
         """The tolerance, or the cost's rounding error: that of the model's terms, times r."""
         precision, misfit = _precision(state), math.sqrt(2 * state.cost)
-        terms = length_of(state.param, state.workspace.whole.norms) / math.sqrt(state.residual.size)
+        terms = length_of(state.param, state.region.whole.norms) / math.sqrt(state.residual.size)
         rounding = min(precision**0.5 * state.cost, precision * (state.cost + terms * misfit))
         return max(self.tol_fun * state.cost, rounding)
 
 
-def is_near(state: LeastSquaresState, step: Step, cost: float) -> bool:
-    """Whether the step just taken was so small that forward differences will soon not do."""
-    return step.predicted <= 1e-6 * cost or _size(state, step) <= 1e-6
+def is_near(state: LeastSquaresState, step: Step) -> bool:
+    """Whether ``step`` is so short that the errors of forward differences will soon matter."""
+    return step.predicted <= 1e-6 * state.cost or state.region.size_of(step.vector) <= 1e-6
+
+
+def in_doubt(state: LeastSquaresState) -> bool:
+    """Whether to take better differences before stopping: unless the last step bore these out."""
+    return state.jacobian_error > EXACT and (
+        not state.region.mismatch <= 1e-5 or needs_central(state)
+    )
+
+
+def needs_central(state: LeastSquaresState) -> bool:
+    """Whether the error of forward differences could show in the answer's first eight digits.
+
+    An error δJ moves the minimum by (JᵀJ)⁻¹ δJᵀr, and the covariance by a share of δJ / σ, where
+    σ is the least singular value. With many rows and good conditioning, both are negligible.
+    """
+    model, error = state.region.usable, state.jacobian_error
+    if type(model) is not DenseModel or state.residual.size < _MANY_ROWS:
+        return True
+    least = model.least_singular_value()
+    moving = model.norms > 0
+    size = np.abs(state.param[moving] * model.norms[moving]).min(initial=math.inf)
+    shift = error * math.sqrt(2 * state.cost / state.residual.size)
+    return not (error <= 1e-6 * least and shift <= 1e-9 * least * least * size)
+
+
+def jacobian_still_holds(region: Region) -> bool:
+    """Whether the steps are so short, and shrink so fast, that differences would show no change."""
+    size = region.last_size
+    return size <= 2e-7 and size * size <= 1e-9 * region.earlier_size and region.mismatch <= 1e-6
 
 
 def _only_rounding_is_left(state: LeastSquaresState) -> bool:
     """Whether each residual is less than a change in the variables' last bits could make it."""
-    x, norms = state.param, state.workspace.whole.norms
+    x, norms = state.param, state.region.whole.norms
     if not math.sqrt(2 * state.cost) <= DOUBLE * x.size * length_of(x, norms):
         return False
     with np.errstate(all="ignore"):
         return bool((np.abs(state.residual) <= abs(state.jacobian) @ (DOUBLE * np.abs(x))).all())
-
-
-def _size(state: LeastSquaresState, step: Step) -> float:
-    return relative_size(step.vector, state.param, state.region.extent, _VANISHED)
 
 
 def _precision(state: LeastSquaresState) -> float:
@@ -124,7 +152,7 @@ def _precision(state: LeastSquaresState) -> float:
 
 def _stationary(state: LeastSquaresState, held: Mask | None) -> Stop:
     """The verdict where the gradient is exactly zero."""
-    felt = state.workspace.whole.norms != 0
+    felt = state.region.whole.norms != 0
     if held is not None and held.all():
         return Stop(TerminationReason.SOLVER_CONVERGED, "every variable is fixed or at a bound")
     if not np.any(felt if state.fixed is None else felt & ~state.fixed):

@@ -26,8 +26,7 @@ class LeastSquaresState(State):
         residual: The residuals at ``param``.
         jacobian: The Jacobian there, dense or sparse, or None until it has been evaluated.
         gradient: The gradient of the cost there, with 0 for a variable that a bound holds.
-        radius: The size of the trust region.
-        damping: The Levenberg-Marquardt parameter of the last step.
+        region: Of a trust-region method, with its ``radius`` and the last step's ``damping``.
     """
 
     def __init__(self, param: ArrayLike) -> None:
@@ -39,8 +38,6 @@ class LeastSquaresState(State):
         self.fixed: Mask | None = None
         # Of the best point, if the state has stepped uphill from it: its residuals and Jacobian.
         self.left_behind: tuple[Vector, Any] | None = None
-        self.radius = math.nan
-        self.damping = 0.0
         self.region: Any = None
         # What a solver has worked out from the Jacobian, and can work out again.
         self.workspace: Any = None
@@ -57,15 +54,17 @@ class LeastSquaresState(State):
         """Move to a point whose Jacobian is not known yet."""
         self.move_to(param, cost)
         self.residual = residual
-        self.forget_jacobian()
+        self.jacobian = self.gradient = self.workspace = None
 
     def forget_jacobian(self) -> None:
         """Drop the Jacobian, and all that was worked out from it."""
         self.jacobian = self.gradient = self.workspace = None
 
     def details(self) -> dict[str, Any]:
-        region = {} if math.isnan(self.radius) else {"radius": self.radius, "damping": self.damping}
-        return {"gradient_norm": self.gradient_norm, **region}
+        details = {"gradient_norm": self.gradient_norm}
+        if self.region is not None:
+            details |= {"radius": self.region.radius, "damping": self.region.damping}
+        return details
 
 
 class FitSolver(Solver[LeastSquaresState]):
@@ -109,7 +108,7 @@ class FitSolver(Solver[LeastSquaresState]):
 
     def evaluate(self, problem: Problem, x: Vector) -> tuple[Vector, Any]:
         """The residuals, and the Jacobian too if the problem gives both in one call."""
-        if problem.fuses("residual_and_jacobian"):
+        if problem.defines("residual_and_jacobian"):
             return problem.residual_and_jacobian(x)
         return problem.residual(x), None
 
@@ -159,7 +158,9 @@ class FitSolver(Solver[LeastSquaresState]):
             return fields
         if type(jacobian) is not np.ndarray and state.param.size > rank.LARGEST_SPARSE_COVARIANCE:
             return fields
-        model = getattr(state.workspace, "whole", None) or self.model_of(jacobian, residual)
+        model = state.workspace
+        if not isinstance(model, LinearModel):
+            model = self.model_of(jacobian, residual)
         if state.fixed is not None:
             model = model.restricted(state.fixed)
         return fields | self._uncertainty(state, model, residual, jacobian)
@@ -170,7 +171,7 @@ class FitSolver(Solver[LeastSquaresState]):
         n, error, norms = state.param.size, state.jacobian_error, model.norms
         if state.fixed is not None:
             norms = np.where(state.fixed, 0.0, norms)
-        held = n - np.count_nonzero(norms > 0)
+        held = n - sum([norm > 0 for norm in norms.tolist()])
         if isinstance(model, DenseModel):
             spectrum = rank.deficiency(model, jacobian, residual, state.best_param, error)
         else:

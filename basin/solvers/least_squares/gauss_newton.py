@@ -10,7 +10,7 @@ import numpy as np
 
 from basin import _checks
 from basin._core.dense_model import cholesky_solve
-from basin._core.linear_model import moved
+from basin._core.fit_region import moved
 from basin._typing import Vector
 from basin.framework.criteria import Criterion, MaxIter
 from basin.framework.problem import Problem

@@ -9,6 +9,7 @@ import copy
 import math
 import weakref
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -16,11 +17,12 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
-from basin._core.linear_model import LinearModel, Step, advance, inner, length_of
+from basin._core.linear_model import LinearModel, Step, advance, half_squared_norm, inner, length_of
 from basin._typing import Mask, Vector
 
 _PLAIN_ITERATIONS = 60
-_TOLERANCE = 1e-9
+# A rough solution will do for a step that removes most of the cost.
+_TOLERANCE, _ROUGH = 1e-9, 1e-5
 # The most entries of JᵀJ, and the most multiplications in its factorisation, that are affordable.
 _MOST_ENTRIES = 2e7
 _MOST_WORK = 5e10
@@ -74,6 +76,7 @@ class SparseModel(LinearModel):
             self._inverse = np.where(usable, 1 / self.norms, 0.0)
         self.finite = bool(finite.all())
         self._residual = residual
+        self._cost = half_squared_norm(self._roots * residual)
         self._diagonal = np.zeros(n)
         self._use(sparse.csr_array((entries, columns, jacobian.indptr), shape=jacobian.shape))
         self.gradient = self._unscaled(self._transposed @ (self._roots * residual))
@@ -94,7 +97,7 @@ class SparseModel(LinearModel):
         with np.errstate(all="ignore"):
             added = np.minimum((math.sqrt(damping) * scale * self._inverse) ** 2, 1e200)
             system = _System(self, self._diagonal + added)
-            vector = -self._inverse * system.solve(self._inverse * self.gradient)
+            vector = -self._inverse * system.solve(self._inverse * self.gradient, ample=self._cost)
             slope = inner(self.gradient, vector)
             predicted = -slope - 0.5 * inner(vector, self.times(vector))
         step = Step(vector, length_of(vector, scale), predicted, slope, damping, system)
@@ -132,10 +135,11 @@ class SparseModel(LinearModel):
         model._use(matrix)
         return model
 
-    def unit_times(self, vector: Vector, diagonal: Vector) -> Vector:
+    def unit_times(self, vector: Vector, diagonal: Vector | None) -> Vector:
         """(AᵀA + diagonal) times ``vector``."""
         product = self._transposed @ (self.unit_matrix @ vector)
-        product += diagonal * vector
+        if diagonal is not None:
+            product += diagonal * vector
         return product
 
     def preconditioner(self, diagonal: Vector, stalled: bool) -> Callable[[Vector], Vector] | None:
@@ -159,38 +163,47 @@ class _System:
         self._model, self._diagonal = weakref.proxy(model), diagonal
         self._direct = model.preconditioner(diagonal, stalled=False)
 
-    def solve(self, right: Vector, tolerance: float = _TOLERANCE) -> Vector:
+    def solve(
+        self, right: Vector, tolerance: float = _TOLERANCE, ample: float = math.inf
+    ) -> Vector:
+        """The solution, which may be rough if its product with ``right`` is at least ``ample``."""
         size = float(np.abs(right).max())
         if not 0 < size < math.inf:
             return np.zeros_like(right)
-        right = right / size
+        iterate = partial(self._iterate, right / size, tolerance, ample / size / size)
         if self._direct is None:
-            jacobi = 1 / (1 + self._diagonal)
-            solution, done = self._iterate(right, jacobi.__mul__, tolerance, _PLAIN_ITERATIONS)
+            jacobi = partial(np.multiply, 1 / (1 + self._diagonal))
+            solution, done = iterate(jacobi, _PLAIN_ITERATIONS)
             if done:
                 return size * solution
             self._direct = self._model.preconditioner(self._diagonal, stalled=True)
             if self._direct is None:
-                limit = min(10 * right.size, 5000)
-                return size * self._iterate(right, jacobi.__mul__, tolerance, limit)[0]
-        return size * self._iterate(right, self._direct, tolerance, _PLAIN_ITERATIONS)[0]
+                return size * iterate(jacobi, min(10 * right.size, 5000))[0]
+        return size * iterate(self._direct, _PLAIN_ITERATIONS)[0]
 
     def _iterate(
-        self, right: Vector, precondition: Callable[[Vector], Vector], tolerance: float, limit: int
+        self,
+        right: Vector,
+        tolerance: float,
+        ample: float,
+        precondition: Callable[[Vector], Vector],
+        limit: int,
     ) -> tuple[Vector, bool]:
         """Preconditioned conjugate gradients from 0, and whether they got there."""
         solution, remainder = np.zeros_like(right), right.copy()
         direction = precondition(remainder)
         energy = first = inner(remainder, direction)
+        diagonal, gain = self._diagonal if self._diagonal.any() else None, 0.0
         for _ in range(limit):
-            product = self._model.unit_times(direction, self._diagonal)
+            product = self._model.unit_times(direction, diagonal)
             curvature = inner(direction, product)
             if not curvature > 1e-28 * inner(direction, direction):  # only a null space is left
                 return solution, True
             advance(solution, remainder, energy / curvature, direction, product)
+            gain += energy * energy / curvature
             search = precondition(remainder)
             energy, before = inner(remainder, search), energy
-            if energy <= tolerance**2 * first:
+            if energy <= (_ROUGH if gain >= ample else tolerance) ** 2 * first:
                 return solution, True
             direction *= energy / before
             direction += search

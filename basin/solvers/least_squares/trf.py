@@ -12,6 +12,8 @@ bound-constrained minimization problems* (1999). It departs from the paper in th
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -35,9 +37,7 @@ class Trf(LevenbergMarquardt):
 
     keeps_inside = True
 
-    def held(self, problem: Problem, state: LeastSquaresState, model: LinearModel) -> Mask | None:
-        if (box := problem.box) is None:
-            return None
+    def held(self, box: Box, state: LeastSquaresState, model: LinearModel) -> Mask | None:
         x, gradient = state.param, model.gradient
         with np.errstate(all="ignore"):
             gap = _gap(box, x, gradient)
@@ -51,16 +51,15 @@ class Trf(LevenbergMarquardt):
         held |= box.fixed
         return held if held.any() else None
 
-    def propose(
-        self, problem: Problem, state: LeastSquaresState, model: LinearModel
-    ) -> tuple[Step, Vector | None]:
-        step, point = super().propose(problem, state, model)
-        box, x, scale = problem.box, state.param, state.region.scale
-        if box is None or point is None or self.allows(problem, x, point):
+    def propose(self, problem: Problem, state: LeastSquaresState) -> tuple[Step, Vector | None]:
+        step, point = super().propose(problem, state)
+        box, x, region = problem.box, state.param, state.region
+        if box is None or point is None or _stays_inside(box, x, point):
             return step, point
+        model = region.model
         with np.errstate(all="ignore"):
-            low, high = _reach(box, x, state.region.extent)
-            steps = _Steps(model, scale, state.radius, low - x, high - x)
+            low, high = _reach(box, x, region.extent)
+            steps = _Steps(model, region.scale, region.radius, low - x, high - x)
             tries = [steps.stopped_at_bounds(step), *steps.affine(_gap(box, x, model.gradient))]
             best = max(map(steps.rated, tries), key=lambda step: step.predicted)
             # A step to a limit must not miss it by a rounding error, on either side.
@@ -69,11 +68,13 @@ class Trf(LevenbergMarquardt):
             point = np.where(best.vector >= high - x, high, point)
         return best, point if best.predicted > 0 and np.isfinite(point).all() else None
 
-    def allows(self, problem: Problem, x: Vector, point: Vector) -> bool:
-        box = problem.box
-        return box is None or bool(
-            (((box.lower < point) & (point < box.upper)) | (point == x)).all()
-        )
+    def allows(self, problem: Problem) -> Callable[[Vector, Vector], bool] | None:
+        return None if problem.box is None else partial(_stays_inside, problem.box)
+
+
+def _stays_inside(box: Box, x: Vector, point: Vector) -> bool:
+    """Whether every variable that moves from ``x`` to ``point`` ends strictly within its bounds."""
+    return bool((((box.lower < point) & (point < box.upper)) | (point == x)).all())
 
 
 def _gap(box: Box, x: Vector, gradient: Vector) -> Vector:

@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 
 from basin._core.dense_model import DenseModel
-from basin._core.linear_model import update_curvature
+from basin._core.fit_region import Region
 from basin.solvers.least_squares.sparse_model import SparseModel
 
 MAKERS = {
@@ -88,11 +88,13 @@ def test_added_curvature():
 
 
 def test_the_update_meets_the_secant_condition():
-    step, before, linear = np.random.default_rng(0).normal(size=(3, 4))
-    curvature, after = np.eye(4), before + 2 * step
-    update_curvature(curvature, step, before, after, linear.copy())
-    assert_close(curvature @ step, after - before - linear)
-    np.testing.assert_array_equal(curvature, curvature.T)
+    rng = np.random.default_rng(0)
+    model, (step, linear) = DenseModel(rng.normal(size=(9, 4)), np.ones(9)), rng.normal(size=(2, 4))
+    region = Region(4)
+    region.curvature, region.last_step = np.eye(4), (step, model.gradient - 2 * step, linear.copy())
+    region.survey(np.ones(4), 1.0, model, model, True)
+    assert_close(region.curvature @ step, 2 * step - linear)
+    np.testing.assert_array_equal(region.curvature, region.curvature.T)
 
 
 def test_wrong_shapes_are_refused():
