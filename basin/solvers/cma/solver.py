@@ -23,6 +23,7 @@ _NO_LAST_TRY = (
     TerminationReason.TARGET_COST,
     TerminationReason.MAX_TIME,
     TerminationReason.UNBOUNDED,
+    TerminationReason.NO_FINITE_VALUE,
 )
 
 
