@@ -35,7 +35,7 @@ class Domain(Record):
         integer: Mask | None,
         boundary: str,
     ) -> None:
-        self.x0 = x0
+        self.x0, self.box = x0, box
         self.free: Indices | None = None
         self.limits: Matrix | None = None
         self.clips = box is not None and boundary == "clip"
@@ -56,6 +56,12 @@ class Domain(Record):
         self.is_open = box is None and integer is None
         self.n, self.scale = scale.size, scale
         self.start = self.inward(self.x0)
+
+    def is_for(self, box: Box | None) -> bool:
+        """Whether these are the bounds that it was made with."""
+        if box is None or self.box is None:
+            return box is self.box
+        return np.array_equal([box.lower, box.upper], [self.box.lower, self.box.upper])
 
     def outward(self, internal: Matrix) -> Matrix:
         """The user's points for rows of the search's coordinates."""

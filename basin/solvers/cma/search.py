@@ -21,7 +21,8 @@ from basin.solvers.cma.run import Run
 from basin.solvers.cma.settings import Settings, first_popsize
 from basin.solvers.cma.surrogate import Surrogate, require_surrogate_fits
 
-OUTCLASSED = 1e-6
+#: A restart ends once its values vary by this share of their excess over an earlier run's.
+_OUTCLASSED = 1e-6
 
 
 class Outcome(Record):
@@ -38,7 +39,7 @@ class Search(Record):
     Attributes:
         runs: Those in progress, or the last one when all have ended.
         leader: The index of the run with the lowest median value.
-        is_plain: Whether there is one run at a time, and nothing alters or assesses its points.
+        is_plain: Whether there is one run at a time, with no optional part.
         finest: The outcome of the best run that has ended.
     """
 
@@ -58,7 +59,7 @@ class Search(Record):
         self.leader = self.begun = 0
         self.schedule = Schedule()
         self.finest: Outcome | None = None
-        self.ended = False
+        self.ended = self.is_plain = False
         self.exchange = Exchange()
         if domain.n == 0:
             return
@@ -67,9 +68,7 @@ class Search(Record):
         self.popsize = first_popsize(settings, domain.n, workers)
         for _ in range(settings.populations):
             self.runs.append(self._new_run(settings, self._next_stream(), self.popsize, sigma))
-        self.is_plain = not (
-            settings.populations > 1 or settings.screen or domain.clips or self.runs[0].has_parts
-        )
+        self.is_plain = not (settings.populations > 1 or domain.clips or self.runs[0].has_parts)
         if covariance is not None:
             first = self.runs[0].distribution.covariance
             assert isinstance(first, FullCovariance)
@@ -139,7 +138,7 @@ class Search(Record):
             return Stop(TerminationReason.NO_IMPROVEMENT, "a small population spent its share")
         if self.finest is not None and not self.constrained:
             # There is no use in polishing a minimum that is plainly worse than an earlier one.
-            threshold = OUTCLASSED * (run.trend.level - self.finest.level)
+            threshold = _OUTCLASSED * (run.trend.level - self.finest.level)
             if run.trend.gap < threshold and run.trend.recent_range() < threshold:
                 return Stop(TerminationReason.NO_IMPROVEMENT, "it settled above an earlier run")
         return None

@@ -66,9 +66,14 @@ class CmaEs(Settings, Solver[CmaEsState]):
         super().validate(problem, state)
         # A sampler can afford to ask for strictly feasible points.
         problem.slack = 0.0
-        if state.search is None:
-            constrained = problem.constraints is not None
+        search, constrained = state.search, problem.constraints is not None
+        if search is None or not state.started:
             steps.begin(self, state, problem.box, constrained, problem.evaluator.workers)
+        elif search.constrained != constrained or not search.domain.is_for(problem.box):
+            raise ValueError(
+                "this CmaEsState has run with other bounds or constraints: start a new one at "
+                "its best_param"
+            )
 
     def default_criteria(self) -> list[Criterion]:
         return steps.default_criteria(self)
@@ -93,7 +98,7 @@ class CmaEs(Settings, Solver[CmaEsState]):
             self._keep_workers_busy(problem, state)
         elif self.evaluate_mean:
             self._generation_with_mean(problem, state)
-        elif search.is_plain and run.asked is None and not (run.guests or run.injected):
+        elif search.is_plain and not (run.asked or run.guests or run.injected or self.screen):
             run.advance(search.domain, problem.cost_batch)
         else:
             while not search.tell(_evaluate(problem, search.ask(self))):

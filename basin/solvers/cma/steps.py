@@ -34,7 +34,7 @@ def begin(
     if covariance is not None and domain.free is not None:
         covariance = covariance[np.ix_(domain.free, domain.free)]
     state.search = Search(settings, domain, sigma, state.seed, constrained, workers, covariance)
-    state.param, state.first_covariance = domain.nearest(state.param), None
+    state.param = domain.nearest(state.param)
 
 
 def default_criteria(settings: Settings) -> list[Criterion]:

@@ -58,6 +58,13 @@ def test_a_state_goes_on_in_a_new_executor_as_if_unbroken(evaluate_mean):
     np.testing.assert_array_equal(broken.population, whole.population)
 
 
+def test_a_state_cannot_go_on_in_another_box():
+    solver, state = basin.CmaEs(seed=3), basin.CmaEsState([1, 1])
+    executor(sphere, solver, state, basin.MaxIter(2), lower=0).run()
+    with pytest.raises(ValueError, match="other bounds"):
+        executor(sphere, solver, state, lower=0.5)
+
+
 def test_stds_shape_the_first_generation():
     cost, state = Recorder(sphere), basin.CmaEsState([0, 5], sigma=2, stds=[1e-6, 1e3])
     executor(cost, basin.CmaEs(seed=1, popsize=2000), state, basin.MaxIter(0)).run()
