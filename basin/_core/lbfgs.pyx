@@ -98,28 +98,36 @@ def model_step(memory, double scale, cnp.ndarray point, cnp.ndarray gradient, bo
     model.theta = 1 / scale
     if box is not None:
         site.lower, site.upper = vector(box.lower, n), vector(box.upper, n)
-    if box is None or not any_held(&site, n):
+
+    # The model's minimum over the variables that no bound holds is often in the box. It is then
+    # at least as low as the paper's step, and costs less to find.
+    cdef Py_ssize_t i, held = 0, leaving = 0
+    for i in range(0 if box is None else n):
+        if is_held(site.x[i], site.g[i], site.lower[i], site.upper[i]):
+            held += 1
+        elif site.x[i] == site.lower[i] or site.x[i] == site.upper[i]:
+            leaving += 1
+    if not held:
         two_loops(&model, site.g, step, doubles(scratch, 1))
         if box is None or stays_inside(&site, step, n):
             return result
-
     scratch = new_vector(3 * n + k * (3 * k + 4 + 2 * BLOCK))
     cdef double* cauchy = doubles(scratch, 1)
     cdef double* work = cauchy + 3 * n
+    if held and not leaving:
+        memset(cauchy, 0, n * sizeof(double))
+        memset(work, 0, k * sizeof(double))
+        if subspace_step(&model, &site, cauchy, step, work) and stays_inside(&site, step, n):
+            return result
+
     if not (
         cauchy_step(&model, &site, cauchy, step, <Breakpoint*> (cauchy + n), work)
         and subspace_step(&model, &site, cauchy, step, work)
     ):
         memset(step, 0, n * sizeof(double))
+    else:
+        return_to_box(&site, cauchy, step, n)
     return result
-
-
-cdef bint any_held(const Site* site, Py_ssize_t n) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(n):
-        if is_held(site.x[i], site.g[i], site.lower[i], site.upper[i]):
-            return True
-    return False
 
 
 cdef bint stays_inside(const Site* site, const double* step, Py_ssize_t n) noexcept nogil:
@@ -332,7 +340,6 @@ cdef bint subspace_step(
         add_multiple(step, v[a], column(model, a), n)
     for i in range(n):
         step[i] = -step[i] / model.theta if is_free(site, z, i) else 0  # (5.11)
-    return_to_box(site, z, step, n)
     return True
 
 

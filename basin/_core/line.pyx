@@ -37,7 +37,7 @@ cdef Trial new_trial(double step, double cost, x):
 
 @cython.final
 cdef class Line:
-    """The points ``x + step * direction`` inside the box of a :class:`Problem`.
+    """The points ``state.param + step * direction`` inside the problem's box.
 
     Attributes:
         origin: The trial at step 0.
@@ -48,14 +48,16 @@ cdef class Line:
     cdef object problem, box
     cdef cnp.ndarray direction
     cdef Py_ssize_t n
+    cdef bint differenced
     cdef readonly Trial origin
     cdef readonly double longest
     cdef readonly Py_ssize_t rejections
 
-    def __cinit__(self, problem, x, double cost, gradient, cnp.ndarray direction):
+    def __cinit__(self, problem, state, cnp.ndarray direction):
+        x, gradient, self.differenced = state.param, state.gradient, state.differenced
         self.problem, self.box, self.direction = problem, problem.box, direction
         self.n = size_of(direction)
-        self.origin = new_trial(0, cost, x)
+        self.origin = new_trial(0, state.cost, x)
         self.origin.gradient, self.origin.slope = gradient, self.slope_of(gradient)
         self.longest = longest_step(x, direction, self.box)
 
@@ -70,9 +72,7 @@ cdef class Line:
         x = point_along(self.origin.x, step, self.direction, self.box)
         if x is None:
             return None
-        if problem.defines("cost_and_gradient") or (
-            rival is not None and problem.defines("gradient")
-        ):
+        if (rival is not None and not self.differenced) or problem.defines("cost_and_gradient"):
             cost, gradient = problem.cost_and_gradient(x)
         else:
             cost, gradient = problem.cost(x), None

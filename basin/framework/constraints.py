@@ -155,6 +155,8 @@ def _read(name: str, item: Any, n: int) -> _Range:
     matrix = stack_rows([item.A if is_sparse(item.A) else _checks.numbers(f"{name}.A", item.A)])
     if matrix.shape[1] != n:
         raise ValueError(f"{name}.A has {matrix.shape[1]} columns, but there are {n} variables")
+    if not np.isfinite(matrix.data if is_sparse(matrix) else matrix).all():
+        raise ValueError(f"{name}.A must be finite, but it holds NaN or inf")
     return _Range(name, lower, upper, matrix=matrix)
 
 

@@ -75,7 +75,8 @@ class GradientState(State):
         """Step to a new point, and end a run that is running away or marking time."""
         self.move_to(x, cost)
         self.gradient = gradient
-        self.gradient_norm = norm = largest(free_gradient(x, gradient, box))
+        norm = largest(gradient if box is None else free_gradient(x, gradient, box))
+        self.gradient_norm = norm
         if norm < self.least_gradient_norm:
             self.least_gradient_norm, self.idle_steps = norm, 0
         elif abs(cost - self.previous_cost) > ROUNDING * abs(cost):
@@ -170,6 +171,6 @@ class GradientSolver(Solver[GradientStateT]):
         return True
 
     def result_fields(self, state: GradientStateT) -> dict[str, Any]:
-        if np.array_equal(state.best_param, state.param) and math.isfinite(state.gradient_norm):
+        if (state.best_param == state.param).all() and math.isfinite(state.gradient_norm):
             return {"jac": state.gradient.copy()}
         return {}

@@ -72,7 +72,7 @@ class LineSearchSolver(GradientSolver[LineSearchStateT]):
             self.sharpen(problem, state)
         while True:
             direction, step = self.aim(state, problem.box)
-            line = Line(problem, state.param, state.cost, state.gradient, direction)
+            line = Line(problem, state, direction)
             trial = self.line_search.search(line, step)
             # A step cut down until rounding hides its effect shows that the direction is wrong.
             if trial and (trial.step > 1e-3 * step or not line.is_too_short(trial.step)):

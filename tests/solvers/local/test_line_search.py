@@ -14,7 +14,9 @@ def line_of(value, slope, upper=None):
         SimpleNamespace(cost=lambda x: value(x[0]), gradient=lambda x: [slope(x[0])], upper=upper)
     )
     problem.prepare(1)
-    return problem, Line(problem, np.zeros(1), value(0.0), np.array([slope(0.0)]), np.ones(1))
+    state = basin.LbfgsState([0.0])
+    state.begin(problem, value(0.0), np.array([slope(0.0)]))
+    return problem, Line(problem, state, np.ones(1))
 
 
 def yanai(first, second):

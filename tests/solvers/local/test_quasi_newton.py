@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy.optimize import lsq_linear, rosen, rosen_der
@@ -30,8 +32,12 @@ def random_model(rng, n, capacity, count):
 
 
 def dense_step(hessian, g, below, above):
-    """L-BFGS-B's step, with a dense matrix and one segment of the path at a time."""
+    """L-BFGS-B's step, with a dense matrix, where a bound holds only the first variable."""
     times = np.where(g < 0, above, below) / -g
+    on_face = np.zeros(g.size)
+    on_face[1:] = -np.linalg.solve(hessian[1:, 1:], g[1:])
+    if (on_face == np.clip(on_face, below, above)).all():
+        return on_face
     start = 0.0
     for end in [*sorted(times), np.inf]:
         z, d = np.clip(-start * g, below, above), np.where(times > start, -g, 0.0)
@@ -188,3 +194,13 @@ def test_a_constant_step_that_is_too_long_is_reported():
     )
     assert "diverged" in result.message
     assert (result.fun, result.success) == (1, False)
+
+
+def test_a_state_from_a_free_run_can_go_on_within_bounds():
+    state, solver = basin.LbfgsState([-1.2, 1]), basin.Lbfgs()
+    problem = SimpleNamespace(cost=rosen, gradient=rosen_der)
+    basin.Executor(problem, solver, state, terminate_on=basin.MaxIter(5)).run()
+    problem.upper = [0.5, 2]
+    np.testing.assert_allclose(
+        basin.Executor(problem, solver, state).run().x, [0.5, 0.25], atol=1e-6
+    )
