@@ -22,6 +22,7 @@ CALLS = {
     "cma-es constrained": {"constraints": BALL},
     "cma-es diagonal": {"covariance": "diagonal", "populations": 2},
     "cma-es noisy": {"noise": "reevaluate"},
+    "cma-es surrogate": {"surrogate": True},
     "cma-es asynchronous": {"asynchronous": True},
     "cma-inject": {},
     "pagmo-cma-es": {"bounds": BOX},
