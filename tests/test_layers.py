@@ -9,7 +9,7 @@ from tests.programs import PACKAGE
 
 # From the top down. "" is basin/__init__.py, the public interface that the adapters use.
 LAYERS = [
-    {"compat", "plot", "testfunctions", "_embedded"},
+    {"compat", "plot", "testfunctions", "_embedded", "__main__"},
     {""},
     {"api"},
     {"solvers", "observers"},

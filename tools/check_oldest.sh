@@ -1,5 +1,5 @@
 #!/bin/sh
-# Test the wheel on the oldest numpy, scipy, joblib and threadpoolctl that pyproject.toml admits.
+# Test the wheel on the oldest run-time dependencies that pyproject.toml admits.
 # Run it as `make check-oldest`.
 set -eu
 
@@ -8,7 +8,7 @@ trap 'rm -rf "$place"' EXIT
 python tools/requirements.py oldest > "$place/oldest.txt"
 python -m venv "$place/venv"
 "$place/venv/bin/pip" install --quiet -r "$place/oldest.txt" "$(ls dist/*.whl)[dev]"
-"$place/venv/bin/pip" freeze | grep -E '^(numpy|scipy|joblib|threadpoolctl)=='
+"$place/venv/bin/pip" freeze | grep -E '^(numpy|scipy|joblib|cloudpickle|threadpoolctl)=='
 
 # Without the package's sources, so that the tests find the installed wheel.
 mkdir "$place/tree"
