@@ -15,8 +15,9 @@ LAYERS = [
     {"solvers", "observers"},
     {"framework"},
     {"evaluation"},
+    {"_checks", "_extras"},
     {"_core"},
-    {"_checks", "_extras", "_typing", "_version"},
+    {"_typing", "_version"},
 ]
 DEPTH = {part: depth for depth, parts in enumerate(LAYERS) for part in parts}
 

@@ -81,6 +81,8 @@ def test_errors_and_refusals(client):
         evaluate(fragile, column(4), backend="dask", eval_timeout=1)
 
 
+# In joblib 1.5, Parallel warns about joblib's own Dask backend.
+@pytest.mark.filterwarnings("ignore:`apply_async` is deprecated")
 def test_runs_inside_tasks_that_fill_the_cluster_do_not_deadlock(client):
     def run(**options):
         options |= {"x0": [1.0], "seed": 1, "max_evals": 8}
