@@ -1,4 +1,4 @@
-"""Polynomials of degree two or less: fitting, values, the minimum, and rank correlation.
+"""Polynomials of degree two or less: fitting, values and rank correlation.
 
 A polynomial in n variables is its vector of coefficients, for the terms 1; z_i; z_i²; and
 z_i z_j for j < i, row by row. A shorter vector leaves out the later groups, so that it has
@@ -6,13 +6,12 @@ z_i z_j for j < i, row by row. A shorter vector leaves out the later groups, so 
 """
 
 cimport numpy as cnp
-from libc.math cimport INFINITY, isfinite, sqrt
+from libc.math cimport isfinite, sqrt
 
-from basin._core.arrays cimport doubles, new_vector
-from basin._core.loops cimport add_multiple, fill, inner, rescale
-from basin._core.vector cimport (
-    PADDING, Kernels, Product, aligned_zeros, fastest, padded, portable
-)
+from basin._core.arrays cimport doubles, new_matrix, new_vector
+from basin._core.loops cimport fill, inner, rescale, vector
+from basin._core.regression cimport Equations, best_fitted, least_squares, prepare
+from basin._core.vector cimport PADDING, Kernels, aligned_zeros, fastest, padded, portable
 
 cnp.import_array()
 
@@ -23,59 +22,58 @@ cdef double RIDGE = 1e-13
 def fit(
     cnp.ndarray points,
     cnp.ndarray values,
-    const cnp.npy_intp[::1] rows,
+    cnp.ndarray rows not None,
     Py_ssize_t size,
+    cnp.ndarray bends,
+    double margin,
     double top_weight,
     double reach,
     bint same_on_every_cpu=False,
 ):
     """The ``size`` coefficients that best fit some ``rows``, or None if nothing finite does.
 
-    They minimise the sum over k of (w_k (p(z_k) − (f_k − f_0)))², where z_k and f_k are the
-    point and value of ``rows[k]``, and w_k = r_k / (1 + ‖z_k‖²/``reach``), with r_k falling
-    evenly from ``top_weight`` towards 1.
+    They minimise the sum over k of (w_k (p(z_k) − g(f_k − f_0)))². Here z_k and f_k are the point
+    and value of ``rows[k]``, which come best first, and w_k = r_k / (1 + ‖z_k‖²/``reach``), with
+    r_k falling evenly from ``top_weight`` towards 1. Of the curves g that up to eight ``bends``
+    give, the first is taken unless another leaves less than ``margin`` times its misfit.
 
     The normal equations cost less than half of a QR factorisation, and a second pass over the
-    residuals wins back the digits that they lose. BLAS is not used, since its threads would
-    change the bits and spin during the evaluations.
+    residuals wins back the digits that they lose.
     """
     cdef const double* z = doubles(points, 2)
-    cdef const double* f = doubles(values, 1)
-    cdef Py_ssize_t count = rows.shape[0], n = points.shape[1], width = padded(size), k
+    cdef const double* f = vector(values, points.shape[0])
+    cdef const double* bend = doubles(bends, 1)
+    cdef const cnp.npy_intp* order = row_numbers(rows, points.shape[0])
+    cdef Py_ssize_t count = rows.shape[0], n = points.shape[1], width = padded(size), j, k
     require_size(size, n)
-    if count == 0 or values.shape[0] != points.shape[0]:
-        raise ValueError("a fit needs points, each with a value")
-    for k in range(count):
-        if not 0 <= rows[k] < points.shape[0]:
-            raise IndexError(f"there is no row {rows[k]}")
+    if not 0 < bends.shape[0] <= PADDING:
+        raise ValueError(f"a fit takes 1 to {PADDING} bends")
 
-    cdef cnp.ndarray coefficients = new_vector(size), targets = new_vector(count)
+    cdef cnp.ndarray coefficients = new_vector(size), scratch = new_matrix(count + size, PADDING)
     cdef cnp.ndarray workspace = aligned_zeros(count + size + 1, width)
-    cdef double* c = doubles(coefficients, 1)
-    cdef double* target = doubles(targets, 1)
+    cdef double* targets = doubles(scratch, 2)
     cdef double* design = doubles(workspace, 2)
-    cdef double* factor = design + count * width
-    cdef double* step = factor + size * width
     cdef const Kernels* kernels = portable() if same_on_every_cpu else fastest()
+    cdef Equations equations = Equations(
+        kernels, count, size, width, design, design + count * width
+    )
+    cdef double least = f[order[0]], weight
+    cdef double unit = f[order[count // 2]] - least or f[order[count - 1]] - least or 1
     cdef const double* row
-    cdef double weight
+    fill(targets, 0, count * PADDING)
     for k in range(count):
-        row = z + rows[k] * n
+        row = z + order[k] * n
         weight = (top_weight - (top_weight - 1) * k / count) / (1 + inner(row, row, n) / reach)
         write_terms(row, n, weight, design + k * width, size)
-        target[k] = weight * (f[rows[k]] - f[rows[0]])
-    with nogil:
-        write_gram(kernels, design, count, factor, size, width)
-    if not factorize(kernels, factor, size, width):
+        for j in range(bends.shape[0]):
+            targets[k * PADDING + j] = weight * bent((f[order[k]] - least) / unit, bend[j])
+
+    cdef double* c = doubles(coefficients, 1)
+    if not prepare(&equations, RIDGE):
         return None
-    fill(c, 0, size)
-    for _ in range(2):
-        fill(step, 0, size)
-        for k in range(count):
-            row = design + k * width
-            add_multiple(step, target[k] - inner(row, c, size), row, size)
-        solve(factor, size, width, step)
-        add_multiple(c, 1, step, size)
+    j = best_fitted(&equations, targets, bends.shape[0], margin, targets + count * PADDING)
+    least_squares(&equations, targets + j, c, design + (count + size) * width)
+    rescale(c, unit, size)
     return coefficients if all_finite(c, size) else None
 
 
@@ -91,35 +89,6 @@ def evaluate(cnp.ndarray coefficients, cnp.ndarray points):
     for i in range(count):
         out[i] = value_at(z + i * n, n, c, size)
     return values
-
-
-def minimum(cnp.ndarray coefficients, Py_ssize_t n):
-    """The point at which the polynomial is least, or None if it is not strictly convex."""
-    cdef const double* c = doubles(coefficients, 1)
-    cdef Py_ssize_t size = coefficients.shape[0], width = padded(n), i, j
-    require_size(size, n)
-    if size == 1 + n:
-        return None
-    cdef cnp.ndarray point = new_vector(n)
-    cdef double* z = doubles(point, 1)
-    if size == 1 + 2 * n:
-        for i in range(n):
-            if not c[1 + n + i] > 0:
-                return None
-            z[i] = -0.5 * c[1 + i] / c[1 + n + i]
-        return point if all_finite(z, n) else None
-
-    cdef cnp.ndarray workspace = aligned_zeros(n, width)
-    cdef double* hessian = doubles(workspace, 2)
-    for i in range(n):
-        for j in range(i):
-            hessian[j * width + i] = c[1 + 2 * n + i * (i - 1) // 2 + j]
-        hessian[i * width + i] = 2 * c[1 + n + i]
-        z[i] = -c[1 + i]
-    if not factorize(portable(), hessian, n, width):
-        return None
-    solve(hessian, n, width, z)
-    return point if all_finite(z, n) else None
 
 
 def kendall_tau(cnp.ndarray first, cnp.ndarray second):
@@ -147,64 +116,23 @@ cdef int require_size(Py_ssize_t size, Py_ssize_t n) except -1:
     return 0
 
 
-cdef void write_gram(
-    const Kernels* kernels,
-    const double* design,
-    Py_ssize_t count,
-    double* gram,
-    Py_ssize_t size,
-    Py_ssize_t width,
-) noexcept nogil:
-    """The upper triangle of XᵀX, with its ridge."""
-    cdef Py_ssize_t first = 0, i
-    cdef Product product
-    while first < size:
-        product = Product(
-            rows=min(PADDING, size - first), columns=width - first, depth=count,
-            a=design + first, a_row_stride=1, a_depth_stride=width, b=design + first,
-            c=gram + first * width + first, stride=width, keep=0, gain=1,
-        )
-        kernels.multiply(&product)
-        first += PADDING
-    for i in range(size):
-        gram[i * width + i] *= 1 + RIDGE
+cdef const cnp.npy_intp* row_numbers(cnp.ndarray rows, Py_ssize_t limit) except NULL:
+    cdef bint is_vector = rows.ndim == 1 and cnp.PyArray_ISCARRAY_RO(rows)
+    if not is_vector or cnp.PyArray_TYPE(rows) != cnp.NPY_INTP:
+        raise TypeError("expected a contiguous vector of indices")
+    if rows.shape[0] == 0:
+        raise ValueError("a fit needs points")
+    cdef const cnp.npy_intp* numbers = <const cnp.npy_intp*> cnp.PyArray_DATA(rows)
+    cdef Py_ssize_t k
+    for k in range(rows.shape[0]):
+        if not 0 <= numbers[k] < limit:
+            raise IndexError(f"there is no row {numbers[k]}")
+    return numbers
 
 
-cdef bint factorize(
-    const Kernels* kernels, double* upper, Py_ssize_t size, Py_ssize_t width
-) noexcept nogil:
-    """Replace an upper triangle by its Cholesky factor R, or tell that it has none."""
-    cdef Py_ssize_t first, i, j
-    cdef double* diagonal
-    cdef Product product
-    for i in range(size):
-        first, diagonal = i - i % PADDING, upper + i * width + i
-        if i == first and i:
-            product = Product(
-                rows=min(PADDING, size - i), columns=width - i, depth=i,
-                a=upper + i, a_row_stride=1, a_depth_stride=width, b=upper + i,
-                c=diagonal, stride=width, keep=1, gain=-1,
-            )
-            kernels.multiply(&product)
-        for j in range(first, i):
-            add_multiple(diagonal, -upper[j * width + i], upper + j * width + i, size - i)
-        if not 0 < diagonal[0] < INFINITY:
-            return False
-        rescale(diagonal, 1 / sqrt(diagonal[0]), size - i)
-    return True
-
-
-cdef void solve(const double* factor, Py_ssize_t size, Py_ssize_t width, double* x) noexcept nogil:
-    """Replace x by the solution of RᵀR y = x."""
-    cdef Py_ssize_t i
-    cdef const double* diagonal
-    for i in range(size):
-        diagonal = factor + i * width + i
-        x[i] /= diagonal[0]
-        add_multiple(x + i + 1, -x[i], diagonal + 1, size - i - 1)
-    for i in range(size - 1, -1, -1):
-        diagonal = factor + i * width + i
-        x[i] = (x[i] - inner(diagonal + 1, x + i + 1, size - i - 1)) / diagonal[0]
+cdef inline double bent(double u, double bend) noexcept nogil:
+    """u + bend u² or, for a negative bend, the inverse of u + |bend| u². Both rise with u."""
+    return u + bend * u * u if bend >= 0 else 2 * u / (1 + sqrt(1 - 4 * bend * u))
 
 
 cdef void write_terms(

@@ -3,6 +3,10 @@ import pytest
 import scipy.stats
 
 from basin._core import quadratic
+from basin._core.curvature import Curvature
+
+STRAIGHT = np.zeros(1)
+BENDS = np.array([0, 0.5, -0.5, 2.5, -2.5])
 
 
 def terms(points, size):
@@ -30,7 +34,7 @@ def test_fit_is_numpys_weighted_least_squares(n, size, portable):
     weights /= 1 + np.sum(points[rows] ** 2, axis=1) / 9
     design = weights[:, None] * terms(points[rows], size)
     expected = np.linalg.lstsq(design, weights * (values[rows] - values.min()))[0]
-    found = quadratic.fit(points, values, rows, size, 20, 9, portable)
+    found = quadratic.fit(points, values, rows, size, STRAIGHT, 0.25, 20, 9, portable)
     np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-10)
 
 
@@ -48,18 +52,28 @@ def test_the_minimum_of_an_ill_conditioned_quadratic_is_recovered(n, size):
     rotation = np.linalg.qr(random.standard_normal((n, n)))[0] if size > 1 + 2 * n else np.eye(n)
     centre, points = random.standard_normal(n), random.standard_normal((2 * size, n))
     values = ((points - centre) @ rotation) ** 2 @ np.logspace(0, 6, n)
-    model = quadratic.fit(points, values, values.argsort(), size, 20, 50)
-    np.testing.assert_allclose(quadratic.minimum(model, n), centre, atol=1e-7)
+    model = quadratic.fit(points, values, values.argsort(), size, BENDS, 0.25, 20, 50)
+    np.testing.assert_allclose(Curvature(model, n).least_within(1e3), centre, atol=1e-7)
 
 
-@pytest.mark.parametrize("model", [[0, 1, 1], [0, 1, 1, 1, -1], [0, 1, 1, 1, 1, 3]])
-def test_planes_and_saddles_have_no_minimum(model):
-    assert quadratic.minimum(np.array(model, dtype=float), 2) is None
+@pytest.mark.parametrize("bend", BENDS)
+def test_the_curve_that_makes_the_values_quadratic_is_found(bend):
+    points = np.random.default_rng(0).standard_normal((41, 3))
+    points[0] = 0
+    bowl = np.sum(points**2, axis=1)
+    # The curve is scaled to the median value, which is 1 here.
+    bowl *= (1 + bend if bend >= 0 else np.roots([-bend, 1, -1]).max()) / np.median(bowl)
+    values = bowl - bend * bowl**2 if bend <= 0 else (np.sqrt(1 + 4 * bend * bowl) - 1) / (2 * bend)
+    model = quadratic.fit(points, values + 7, values.argsort(), 10, BENDS, 0.25, 20, 9)
+    np.testing.assert_allclose(quadratic.evaluate(model, points), bowl, atol=1e-9)
 
 
 @pytest.mark.parametrize("point", [0.0, np.nan, 1e200])
 def test_unusable_points_give_no_fit(point):
-    assert quadratic.fit(np.full((9, 2), point), np.arange(9.0), np.arange(9), 6, 20, 9) is None
+    assert (
+        quadratic.fit(np.full((9, 2), point), np.arange(9.0), np.arange(9), 6, BENDS, 0.25, 20, 9)
+        is None
+    )
 
 
 def test_kendall_tau_is_scipys_with_ties():
@@ -74,8 +88,8 @@ def test_mismatched_sizes_are_refused():
     with pytest.raises(ValueError, match="has 4 coefficients"):
         quadratic.evaluate(np.ones(4), points)
     with pytest.raises(IndexError, match="no row 9"):
-        quadratic.fit(points, values, np.array([9]), 3, 20, 9)
-    with pytest.raises(ValueError, match="each with a value"):
-        quadratic.fit(points, values[:3], np.array([0]), 3, 20, 9)
+        quadratic.fit(points, values, np.array([9]), 3, BENDS, 0.25, 20, 9)
+    with pytest.raises(ValueError, match="vector of 9 numbers"):
+        quadratic.fit(points, values[:3], np.array([0]), 3, BENDS, 0.25, 20, 9)
     with pytest.raises(ValueError, match="differ in length"):
         quadratic.kendall_tau(values, values[:3])

@@ -1,6 +1,8 @@
 """Evaluates only as much of a generation as it takes to trust a model with the rest.
 
-Hansen, *A Global Surrogate Assisted CMA-ES* (GECCO 2019), known as lq-CMA-ES.
+Hansen, *A Global Surrogate Assisted CMA-ES* (GECCO 2019), known as lq-CMA-ES. Unlike there, a
+model that is trusted also lends its curvature to the covariance matrix, which would otherwise
+take hundreds of generations to learn it, at one evaluation or more each.
 """
 
 import math
@@ -9,16 +11,22 @@ import numpy as np
 
 from basin import _checks
 from basin._core import quadratic
+from basin._core.curvature import Curvature
 from basin._typing import Indices, Matrix, Vector
 from basin.framework.record import Record
 from basin.solvers.cma.run import Run
-from basin.solvers.cma.surrogate_model import fit_model, model_optimum, model_sizes, points_needed
+from basin.solvers.cma.surrogate_model import fit_model, model_sizes, points_needed
 
 #: The rank correlation between the model and the latest values at which the model is trusted.
 _TRUSTED = 0.85
 _FEWEST_COMPARED = 15
-_ARCHIVED_PER_COEFFICIENT = 2.5
+_ARCHIVED_PER_COEFFICIENT = 2.0
+#: The share of the way to the model's shape that the covariance goes in a generation.
+_STRETCH = 0.3
+#: The model's optimum is sought within this many typical steps.
+_FARTHEST = 1.5
 _NO_ROWS = np.empty(0, dtype=np.intp)
+_FIRST_ROW = np.zeros(1, dtype=np.intp)
 
 
 class Surrogate(Record):
@@ -47,6 +55,7 @@ class Surrogate(Record):
         self.data_points = self.points
         self.data_values = self.values
         self.model: Vector | None = None
+        self.injected = False
         self.next_rows = _NO_ROWS
 
     def begin(self, run: Run, points: Matrix) -> None:
@@ -57,8 +66,12 @@ class Surrogate(Record):
         self.data_points, self.data_values = whitened[:known], self.values
         self.costs = np.full(count, np.nan)
         self.waiting = np.ones(count, dtype=bool)
-        self.model = fit_model(self.data_points, self.data_values, self.portable)
-        self._ask_for(1 + count // 50)
+        first = 1 + count // 50
+        if self.injected and first == self.batch == 1:
+            self.next_rows = _FIRST_ROW  # the model's own optimum, so no fit is needed to choose it
+        else:
+            self.model = fit_model(self.data_points, self.data_values, self.portable)
+            self._ask_for(first)
 
     def wanted(self) -> Indices:
         """The rows to evaluate next, as one batch. None are left once the model is trusted."""
@@ -93,14 +106,22 @@ class Surrogate(Record):
         capacity = max(self.capacity, len(self.costs), _FEWEST_COMPARED)
         self.points = np.concatenate([self.points, self.candidates[rows]])[-capacity:]
         self.values = np.concatenate([self.values, self.costs[rows]])[-capacity:]
+        self.injected = False
         if self.model is None:
             return self.costs
 
-        optimum = model_optimum(self.model, self.points.shape[1])
+        distribution = run.distribution
+        curvature = Curvature(self.model, distribution.n)
+        optimum = curvature.least_within(_FARTHEST * math.sqrt(distribution.n))
         if optimum is not None:
-            run.injected.append(run.distribution.unwhiten(optimum[np.newaxis])[0])
+            run.injected.append(distribution.unwhiten(optimum[np.newaxis])[0])
+            self.injected = True
         if not self.waiting.any():
             return self.costs
+        # A second stretch before the factor is refreshed could leave the matrix indefinite.
+        refreshes = (distribution.generation + 1) % distribution.parameters.refresh_every == 0
+        if refreshes and 2 * len(rows) <= len(self.costs):
+            curvature.stretch(distribution.covariance, _STRETCH)
         # True and modelled values are not mixed: the model's bias would decide the ranking.
         estimates = quadratic.evaluate(self.model, self.whitened)
         return estimates - estimates.min() + self.values[-1]

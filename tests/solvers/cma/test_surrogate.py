@@ -6,7 +6,7 @@ import scipy.optimize
 
 import basin
 from basin import TerminationReason
-from basin.solvers.cma.surrogate_model import fit_model, model_optimum, model_sizes
+from basin.solvers.cma.surrogate_model import fit_model, model_sizes
 from basin.testfunctions import elliptic, rastrigin
 from tests.helpers import Recorder, assert_same_run, rosenbrock, sphere
 
@@ -133,7 +133,7 @@ def test_the_model_grows_with_the_points_and_shrinks_with_the_variables():
     points = np.random.default_rng(0).standard_normal((30, 4))
     models = [fit_model(points[:count], points[:count, 0].copy()) for count in (6, 7, 11, 18)]
     assert [model if model is None else model.size for model in models] == [None, 5, 9, 15]
-    np.testing.assert_allclose(model_optimum(models[1], 4), [-4, 0, 0, 0], atol=1e-9)
+    np.testing.assert_allclose(models[1][1:], [1, 0, 0, 0], atol=1e-9)
     assert [model_sizes(n)[-1] for n in (43, 44, 499, 500)] == [990, 89, 999, 501]
     assert modelled(sphere, np.ones(60), target=1e-8).nfev < 1500
 
