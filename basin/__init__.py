@@ -1,12 +1,11 @@
 """Minimise expensive functions on all your cores."""
 
-from types import ModuleType as _ModuleType
+# ruff: noqa: F405
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
 
 from basin._version import __version__
-from basin.api.ask_tell import AskTell
-from basin.api.derivatives import check_derivatives
-from basin.api.fit import least_squares
-from basin.api.fit_curve import curve_fit
 from basin.api.include import get_include
 from basin.api.load_run import Evaluation, StoredRun, load_run
 from basin.api.minimize import minimize
@@ -26,7 +25,6 @@ from basin.framework.criteria import (
     TargetCost,
 )
 from basin.framework.executor import Executor
-from basin.framework.finite_diff import FiniteDiff
 from basin.framework.ledger import EvalCounts
 from basin.framework.observer import Observer
 from basin.framework.problem import Problem
@@ -44,25 +42,6 @@ from basin.framework.state import State
 from basin.framework.termination import Stop, TerminationReason
 from basin.observers.callback import Progress
 from basin.observers.history import History
-from basin.solvers.cma.criteria import CmaEsCostTolerance, CmaEsStall, CmaEsTolerance
-from basin.solvers.cma.inject import CmaInject, CmaInjectState
-from basin.solvers.cma.solver import BoundedCmaEs, CmaEs
-from basin.solvers.cma.state import CmaEsState
-from basin.solvers.constrained.augmented_lagrangian import AugmentedLagrangianMethod
-from basin.solvers.constrained.barrier import BarrierMethod
-from basin.solvers.constrained.sequential import ConstrainedState
-from basin.solvers.least_squares.fit_solver import LeastSquaresState
-from basin.solvers.least_squares.gauss_newton import GaussNewton
-from basin.solvers.least_squares.levenberg_marquardt import LevenbergMarquardt
-from basin.solvers.least_squares.trf import Trf
-from basin.solvers.local.bfgs import Bfgs, BfgsState
-from basin.solvers.local.gradient_descent import GradientDescent, GradientDescentState
-from basin.solvers.local.lbfgs import Lbfgs, LbfgsState
-from basin.solvers.local.line_search import Backtracking, ConstantStep
-from basin.solvers.local.more_thuente import MoreThuente
-from basin.solvers.local.nelder_mead import NelderMead, NelderMeadState
-from basin.solvers.local.random_search import RandomSearch, RandomSearchState
-from basin.solvers.local.trust_region import TrustRegion, TrustRegionState
 
 __all__ = [
     "AskTell",
@@ -139,11 +118,19 @@ __all__ = [
     "scipy_method",
 ]
 
+if TYPE_CHECKING:
+    from basin._on_demand import *  # noqa: F403
+else:
+    # Every worker process imports this package, and none needs a solver.
+    def __getattr__(name: str) -> object:
+        if name in ("compat", "plot", "testfunctions"):
+            return _import_module(f"basin.{name}")
+        if name in __all__:
+            return globals().setdefault(name, getattr(_import_module("basin._on_demand"), name))
+        raise AttributeError(f"module 'basin' has no attribute {name!r}")
 
-def __getattr__(name: str) -> _ModuleType:
-    # These load on first use, so that a worker does not pay for them.
-    if name in ("compat", "plot", "testfunctions"):
-        from importlib import import_module
+    def __dir__() -> list[str]:
+        return sorted({*__all__, *(name for name in globals() if name.startswith("__"))})
 
-        return import_module(f"basin.{name}")
-    raise AttributeError(f"module 'basin' has no attribute {name!r}")
+
+del TYPE_CHECKING

@@ -11,6 +11,7 @@ from tests.programs import PACKAGE
 LAYERS = [
     {"compat", "plot", "testfunctions", "_embedded", "__main__"},
     {""},
+    {"_on_demand"},
     {"api"},
     {"solvers", "observers"},
     {"framework"},

@@ -6,8 +6,6 @@ import sys
 from _ctypes import CFuncPtr
 from typing import Any
 
-from scipy import LowLevelCallable
-
 from basin._core.native import NativeFunction
 
 _SIGNATURE = re.compile(r"double\((?P<count>\w+),double\*(?P<data>,void\*)?\)")
@@ -24,15 +22,18 @@ _WANTED = "double f(int n, double *x) or double f(int n, double *x, void *user_d
 
 def is_compiled(function: Any) -> bool:
     """Whether this is a ``scipy.LowLevelCallable``, a ctypes function or a numba ``cfunc``."""
-    if isinstance(function, (LowLevelCallable, CFuncPtr)):
-        return True
-    numba = sys.modules.get("numba.core.ccallback")
-    return numba is not None and isinstance(function, numba.CFunc)
+    # Neither is imported for this: an instance can exist only if its module has been.
+    scipy, numba = sys.modules.get("scipy"), sys.modules.get("numba.core.ccallback")
+    return (
+        isinstance(function, CFuncPtr)
+        or (scipy is not None and isinstance(function, scipy.LowLevelCallable))
+        or (numba is not None and isinstance(function, numba.CFunc))
+    )
 
 
 def native_function(compiled: Any) -> NativeFunction:
     """A function of one point that calls ``compiled`` without the GIL."""
-    callable_ = compiled if isinstance(compiled, LowLevelCallable) else _wrap(compiled)
+    callable_ = _as_low_level_callable(compiled)
     words = re.sub(r"\b(const|unsigned)\b|\s", "", callable_.signature or "")
     match = _SIGNATURE.fullmatch(words)
     if match is None or match["count"] not in _INTEGER_BYTES:
@@ -44,7 +45,11 @@ def native_function(compiled: Any) -> NativeFunction:
     return NativeFunction(capsule, wide, bool(match["data"]), (compiled, callable_))
 
 
-def _wrap(compiled: Any) -> Any:
+def _as_low_level_callable(compiled: Any) -> Any:
+    from scipy import LowLevelCallable
+
+    if isinstance(compiled, LowLevelCallable):
+        return compiled
     pointer = getattr(compiled, "ctypes", compiled)
     if not pointer:
         raise ValueError("the compiled objective is a null pointer")

@@ -6,7 +6,6 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from basin._core.linear_model import half_squared_norm
 from basin._typing import Matrix, Vector
 from basin.evaluation.batch import Batch, Task
 from basin.evaluation.choice import EvaluationSettings, choose_evaluator
@@ -24,7 +23,7 @@ from basin.framework.tasks import (
     tasks_of,
 )
 
-__all__ = ["BudgetSpentError", "Differences", "Problem", "half_squared_norm"]
+__all__ = ["BudgetSpentError", "Differences", "Problem"]
 
 
 class Differences(Protocol):
@@ -36,6 +35,13 @@ class Differences(Protocol):
     def gradient_of(self, problem: "Problem", x: Vector, cost: float | None) -> Vector: ...
     def hessian_of(self, problem: "Problem", x: Vector) -> Any: ...
     def jacobian_of(self, problem: "Problem", x: Vector, residual: Vector | None) -> Any: ...
+
+
+def _plain_cost(residual: Vector) -> float:
+    # That kernel's module loads SciPy's linear algebra, which only a fit should pay for.
+    from basin._core.linear_model import half_squared_norm
+
+    return half_squared_norm(residual)
 
 
 class Problem(AsynchronousMeter):
@@ -61,7 +67,7 @@ class Problem(AsynchronousMeter):
         self._definition = definition
         self.box: Box | None = None
         self.constraints: Constraints | None = None
-        self.cost_of_residual: Callable[[Vector], float] = half_squared_norm
+        self.cost_of_residual: Callable[[Vector], float] = _plain_cost
         self.running = False
         self._tasks: dict[str, Task] = {}
         self._spare: tuple[Vector, dict[str, Any]] | None = None
