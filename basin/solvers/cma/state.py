@@ -29,8 +29,7 @@ class CmaEsState(State):
         self.first_sigma = _checks.positive("sigma", sigma)
         self.first_scale = np.ones(self.param.size)
         if stds is not None:
-            self.first_scale = scale = _checks.per_variable("stds", stds, self.param.size)
-            _checks.every("stds", scale, (scale > 0) & (scale < np.inf), "positive and finite")
+            self.first_scale = _checks.step_sizes("stds", stds, self.param.size)
         self.first_covariance: Matrix | None = None
         self.offers: list[tuple[Vector, float | None]] = []
         self.search: Search = None  # type: ignore[assignment]

@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from basin import _checks
-from basin._core.simplex import beyond_centroid, extent, fold, replace_worst
+from basin._core.folding import fold, unfold
+from basin._core.simplex import beyond_centroid, extent, replace_worst
 from basin._typing import Matrix, Vector
 from basin.framework.box import Box
 from basin.framework.criteria import Criterion, MaxIter, SimplexTolerance
@@ -58,8 +59,7 @@ class NelderMeadState(State):
         self.vertices = self.param[np.newaxis].copy()
         self.costs = np.array([math.inf])
         self.coefficients = tuple(Coefficients())
-        self.box: Box | None = None
-        self.margins = np.zeros(self.param.size)
+        self.limits: Matrix | None = None  # of the fold, if there are bounds
         self.horizon = Horizon(self.param)
 
     @property
@@ -69,15 +69,15 @@ class NelderMeadState(State):
 
     def simplex_size(self, relative: bool = False) -> float:
         """How far any vertex is from the best, as it is or as a share of the first steps."""
-        return extent(self.vertices, self.steps if relative else None)
+        return extent(self.vertices, self.steps, relative)
 
     def point_of(self, vertex: Vector) -> Vector:
         """The point at which a vertex is evaluated."""
-        return vertex if self.box is None else fold(vertex, self.box, self.margins)
+        return vertex if self.limits is None else fold(vertex[np.newaxis], self.limits)[0]
 
     def points_of(self, vertices: Matrix) -> Matrix:
         """The point of each row."""
-        return np.array([self.point_of(vertex) for vertex in vertices])
+        return vertices.copy() if self.limits is None else fold(vertices, self.limits)
 
     def set_simplex(self, vertices: Matrix, costs: Vector) -> None:
         """Take new vertices, in any order."""
@@ -152,7 +152,7 @@ class NelderMead(Solver[NelderMeadState]):
 
     def finish(self, problem: Problem, state: NelderMeadState, stop: Stop) -> None:
         """Try the bounds that the converged simplex touches, which the fold only approaches."""
-        box, x = state.box, state.param
+        box, x = problem.box, state.param
         if box is not None and stop.reason is TerminationReason.SIMPLEX_TOLERANCE:
             reach = state.simplex_size(relative=True) * state.steps
             snapped = np.where(x <= box.lower + reach, box.lower, x)
@@ -166,7 +166,7 @@ def _try(problem: Problem, state: NelderMeadState, coefficient: float) -> tuple[
     vertex = beyond_centroid(state.vertices, coefficient)
     if vertex is None:
         return state.param, math.inf
-    return vertex, problem.cost(vertex if state.box is None else state.point_of(vertex))
+    return vertex, problem.cost(vertex if state.limits is None else state.point_of(vertex))
 
 
 def _shrink(problem: Problem, state: NelderMeadState, shrinkage: float) -> Stop | None:
@@ -187,20 +187,10 @@ def _first_simplex(state: NelderMeadState, box: Box | None) -> Matrix:
     if box is not None:
         free = free[~box.fixed]
         state.steps = steps = np.minimum(steps, 0.5 * box.upper - 0.5 * box.lower)
-        state.box, state.margins = box, _MARGIN * steps
+        state.limits = np.array([box.lower, box.upper, _MARGIN * steps])
         steps = np.where(x + steps <= box.upper, steps, -steps)
     vertices = np.tile(x, (free.size + 1, 1))
     vertices[np.arange(1, free.size + 1), free] += steps[free]
-    vertices = vertices if box is None else _unfold(vertices, box, state.margins)
+    if state.limits is not None:
+        vertices = np.array([unfold(point, state.limits, near=x) for point in vertices])
     return np.where(np.isfinite(vertices), vertices, x)
-
-
-def _unfold(points: Matrix, box: Box, margins: Vector) -> Matrix:
-    """The vertices that are folded onto these points."""
-    vertices = points.copy()
-    for bound, inward in ((box.lower, 1.0), (box.upper, -1.0)):
-        distance = inward * (points - bound)
-        rows, near = np.nonzero(distance < margins)
-        depth = 2 * np.sqrt(distance[rows, near] / margins[near]) - 1
-        vertices[rows, near] = bound[near] + inward * margins[near] * depth
-    return vertices

@@ -90,3 +90,9 @@ def test_random_search_with_sigma_follows_the_best_point():
         lambda x: sphere(x - 5), [0, 0], method="random-search", sigma=0.1, seed=1, target=1e-3
     )
     assert result.success
+
+
+def test_rounding_in_a_fixed_variable_does_not_count_as_size():
+    bounds = [(0.1, 0.1), *[(None, None)] * 3]
+    result = basin.minimize(sphere, [0.1, 1, 2, 3], method="nelder-mead", bounds=bounds)
+    assert result.reason is basin.TerminationReason.SIMPLEX_TOLERANCE
