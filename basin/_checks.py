@@ -46,6 +46,8 @@ def positive(name: str, value: Any) -> float:
 
 def tolerance(name: str, value: Any) -> float:
     """A finite number that is not negative."""
+    if type(value) is float and 0 <= value < math.inf:
+        return value
     number = real_number(name, value)
     if not 0 <= number < math.inf:
         raise ValueError(f"{name} must be positive, or 0 to switch its test off, not {value!r}")
@@ -54,6 +56,8 @@ def tolerance(name: str, value: Any) -> float:
 
 def flag(name: str, value: Any) -> bool:
     """True or False."""
+    if type(value) is bool:
+        return value
     if not isinstance(value, bool | np.bool_ | int) or value not in (0, 1):
         raise TypeError(f"{name} must be True or False, not {value!r}")
     return bool(value)

@@ -17,7 +17,7 @@ from basin.observers.callback import Callback, Progress
 from basin.observers.history import History
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(slots=True, kw_only=True)
 class RunOptions:
     """The arguments of :func:`minimize` that mean the same for every method."""
 

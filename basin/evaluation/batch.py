@@ -12,7 +12,7 @@ from basin._core.calls import call_for_array, copy_of
 from basin._typing import Matrix, Vector
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True, eq=False)
 class Task:
     """One of the user's functions, with the check of what it returns.
 

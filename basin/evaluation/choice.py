@@ -11,7 +11,7 @@ from basin.evaluation.evaluator import Evaluator
 from basin.evaluation.serial import SerialEvaluator
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class EvaluationSettings:
     """Where points are evaluated, and what becomes of one that fails."""
 

@@ -187,19 +187,25 @@ class Executor(Generic[StateT]):
             problem.max_nfev, problem.max_njev, problem.running = outer
 
     def _finish(self, stop: Stop) -> None:
-        with contextlib.suppress(BudgetSpentError):
+        try:
             self.solver.finish(self.problem, self.state, stop)
+        except BudgetSpentError:
+            return
 
     def _conclude(self, stop: Stop) -> None:
         watching, self._watching = self._watching or [], None
-        # Each step is taken even if one before it raises. They run from the last to the first.
-        with contextlib.ExitStack() as steps:
-            for observer in reversed(watching):
-                steps.callback(self._show_result, observer)
-            steps.callback(self._fix_result, stop)
+        # Each step is taken even if one before it raises.
+        try:
             if self._outermost:
-                steps.callback(self.problem.evaluator.close)
-                self.problem.recall(wait=False)
+                try:
+                    self.problem.recall(wait=False)
+                finally:
+                    self.problem.evaluator.close()
+        finally:
+            try:
+                self._fix_result(stop)
+            finally:
+                self._show_result(watching)
 
     def _fix_result(self, stop: Stop) -> None:
         ledger = self.state.ledger
@@ -208,9 +214,11 @@ class Executor(Generic[StateT]):
         self._stop = stop
         self._result = self._summarise()
 
-    def _show_result(self, observer: Observer) -> None:
-        if self._result is not None:
-            observer.finish(self._result)
+    def _show_result(self, observers: list[Observer]) -> None:
+        if observers and self._result is not None:
+            with contextlib.ExitStack() as steps:
+                for observer in reversed(observers):
+                    steps.callback(observer.finish, self._result)
 
     def _summarise(self) -> Result:
         fields = self.solver.result_fields(self.state) if self.state.started else {}

@@ -232,7 +232,7 @@ class Problem(AsynchronousMeter):
     def residual_batch(self, points: Matrix) -> list[Vector]:
         """The residuals at each row of ``points``, evaluated together as probes."""
         task = self._batched["residual"]
-        batch = Batch(task, self._affordable(points, probe=True))
+        batch = Batch(task, points)
         self._evaluate(batch, parts_of(task))
         size = self._residual_size
         return [
