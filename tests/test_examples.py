@@ -14,6 +14,7 @@ ANSWERS = {
     "dask_cluster": "reason: TARGET_COST",
     "external_simulator": "reason: TARGET_COST",
     "lynx_hare": "sum of squares 594.74",
+    "lynx_hare_fit": "594.74",
     "quick_start": "x: [1. 1. 1. 1. 1.]",
     "vectorized": "reason: TARGET_COST",
 }
