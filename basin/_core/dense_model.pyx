@@ -236,7 +236,8 @@ cdef class DenseModel(LinearModel):
         cdef Py_ssize_t down = self.jacobian.strides[0] // 8, across = self.jacobian.strides[1] // 8
         cdef cnp.ndarray product = new_vector(n)
         cdef double* x = data(product)
-        cdef double[BLOCK_ROWS] change, column
+        cdef double[BLOCK_ROWS] change, gathered
+        cdef const double* column
         memset(x, 0, n * sizeof(double))
         while first < m:
             rows = min(<Py_ssize_t> BLOCK_ROWS, m - first)
@@ -246,8 +247,11 @@ cdef class DenseModel(LinearModel):
                 for i in range(rows):
                     change[i] *= data(self.weights)[first + i]
             for j in range(n):  # summed alike in either order, so that a resumed run is the same
-                for i in range(rows):
-                    column[i] = jacobian[(first + i) * down + j * across]
+                column = jacobian + first * down + j * across
+                if down != 1:
+                    for i in range(rows):
+                        gathered[i] = column[i * down]
+                    column = gathered
                 x[j] += dot(change, column, rows)
             first += rows
         for j in range(n):

@@ -1,6 +1,7 @@
 """Difference quotients: where the probes go, and the derivatives that their values give."""
 
 cimport numpy as cnp
+from libc.float cimport DBL_MAX
 from libc.math cimport INFINITY, NAN, copysign, fabs
 from libc.string cimport memcpy
 from scipy.linalg.cython_blas cimport dasum, idamax
@@ -62,6 +63,7 @@ def place_probes(cnp.ndarray x, cnp.ndarray steps, cnp.ndarray lower, cnp.ndarra
     for j in range(n):
         at = point[j]
         low, high = lows[j] if lows else -INFINITY, highs[j] if highs else INFINITY
+        low, high = max(low, -DBL_MAX), min(high, DBL_MAX)
         h = max(step[j], 1e-15 * fabs(at), 1e-300)
         if sides == 2 and low <= at - h and at + h <= high and (at == 0 or h < fabs(at)):
             out[j], out[n + j] = at + h, at - h

@@ -94,9 +94,8 @@ def least_squares(
     labels = parameter_names(names, start.size)
     box = with_fixed(box_from_sides(bounds, start), fixed, labels, start)
     name = _method_name(method, box)
-    if tolerances:
-        known = ("tol_grad",) if name == "gauss-newton" else ("tol_fun", "tol_x", "tol_grad")
-        refuse_unknown_options(f"method {name!r}", tolerances, known, _ARGUMENTS)
+    known = ("tol_grad",) if name == "gauss-newton" else ("tol_fun", "tol_x", "tol_grad")
+    refuse_unknown_options(f"method {name!r}", tolerances, known, _ARGUMENTS)
     solver = _METHODS[name](loss=loss, f_scale=f_scale, absolute_sigma=absolute_sigma, **tolerances)
     if seed is not None:
         _checks.whole_number("seed", seed)

@@ -156,7 +156,8 @@ class FiniteDiff:
             hessian = _DENSE.matrix(entries, x.size)
             if problem.box is not None:
                 hessian[problem.box.fixed] = 0.0
-            return np.ascontiguousarray(0.5 * hessian + 0.5 * hessian.T)
+            with np.errstate(all="ignore"):
+                return np.ascontiguousarray(0.5 * hessian + 0.5 * hessian.T)
         if "cost" not in problem.ledger.probing:
             self.gradient_of(problem, x, None)  # to learn the precision and the variables' sizes
         memory = problem.ledger.probing.get("cost") or self._new_memory("cost", x, x[:0])

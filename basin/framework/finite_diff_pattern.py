@@ -1,5 +1,6 @@
 """Which entries of a Jacobian can be other than zero, and which columns can share a probe."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,14 @@ import numpy as np
 from basin import _checks
 from basin._core.differences import group_columns
 from basin._typing import Indices, Mask, Vector
+
+
+@functools.lru_cache(maxsize=16)
+def counting(n: int) -> Indices:
+    """0, 1, ..., n - 1, to be read only."""
+    numbers = np.arange(n)
+    numbers.flags.writeable = False
+    return numbers
 
 
 class Pattern:
@@ -21,7 +30,7 @@ class Pattern:
 
     def groups_of(self, columns: Indices) -> tuple[Indices, int]:
         """The probe, counted from 0, that moves each of ``columns``, and the number of probes."""
-        return np.arange(columns.size), columns.size
+        return counting(columns.size), columns.size
 
     def copy_columns(self, target: Vector, source: Vector, chosen: Mask) -> None:
         """Copy the entries of the ``chosen`` columns."""

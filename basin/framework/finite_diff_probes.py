@@ -7,7 +7,7 @@ import numpy as np
 from basin._core import differences
 from basin._typing import Indices, Mask, Matrix, Vector
 from basin.framework.box import Box
-from basin.framework.finite_diff_pattern import Pattern
+from basin.framework.finite_diff_pattern import Pattern, counting
 from basin.framework.finite_diff_steps import (
     DOUBLE,
     StepMemory,
@@ -49,7 +49,7 @@ class Probes:
         self._pattern, self._memory, self._scalar = pattern, memory, scalar
         self._lower = None if box is None else box.lower
         self._upper = None if box is None else box.upper
-        self._free = np.arange(x.size) if box is None else np.flatnonzero(~box.fixed)
+        self._free = counting(x.size) if box is None else np.flatnonzero(~box.fixed)
         self._entries = (np.empty if box is None else np.zeros)(pattern.size(base.size, x.size))
         self._measures = np.zeros((3, x.size))
 
@@ -57,9 +57,10 @@ class Probes:
         """The derivatives in the pattern's order: 0 along a fixed variable, NaN if none is had."""
         while self._free.size:
             try:
-                columns = self._free if central else self._forward()
-                if columns.size:
-                    self._central(columns)
+                if central:
+                    self._central(self._free)
+                elif doubtful := self._forward():
+                    self._central(np.array(doubtful, np.intp))
                 break
             except _CoarserThanThoughtError:
                 continue
@@ -67,7 +68,7 @@ class Probes:
         self._memory.error = 2 * precision ** (2 / 3) if central else 0.5 * precision**0.5
         return self._entries
 
-    def _forward(self) -> Indices:
+    def _forward(self) -> list[int]:
         """Take forward differences, and return the columns in which they cannot be trusted."""
         x, memory, measures = self._x, self._memory, self._measures
         # The factor keeps steps from being powers of two, which can look like single precision.
@@ -79,7 +80,7 @@ class Probes:
         if memory.raised:
             memory.lower_floors(magnitude, measures[2])
         faint = memory.precision ** (0.88 if self._scalar else 0.7) * magnitude
-        return np.array(differences.not_above(measures[0], self._free, faint), np.intp)
+        return differences.not_above(measures[0], self._free, faint)
 
     def _central(self, columns: Indices) -> None:
         """Take central differences, and try other steps where they are poor. The best stay."""
@@ -148,7 +149,7 @@ class Probes:
     def _probe(self, places: Matrix, columns: Indices, entries: Vector, measures: Matrix) -> None:
         x, base, pattern, memory = self._x, self._base, self._pattern, self._memory
         groups, count = pattern.groups_of(columns)
-        if count > (most := max(64, BATCH_NUMBERS // x.size)):
+        if count > 64 and count > (most := max(64, BATCH_NUMBERS // x.size)):
             for first in range(0, count, most):
                 part = columns[(first <= groups) & (groups < first + most)]
                 self._probe(places, part, entries, measures)

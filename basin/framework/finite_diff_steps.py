@@ -43,9 +43,9 @@ class StepMemory(Record):
         self.first_size = np.abs(x)
         self.first_value = abs(base.item()) if base.size == 1 else 0.0
         self.usual_floor = floor
-        self.floor = np.where(x, floor, 1.0)
         self.ceiling = np.full(x.size, np.inf)
-        self.raised = not x.all()
+        self.raised = bool(np.count_nonzero(x) < x.size)
+        self.floor = np.where(x, floor, 1.0) if self.raised else floor.copy()
 
     @np.errstate(all="ignore")
     def remember(self, x: Vector, steps: Vector, chosen: Mask) -> None:
@@ -74,7 +74,7 @@ class StepMemory(Record):
 
         The values tell more than their type, which a subtraction or ``float()`` changes.
         """
-        if not all(_fits_single(value) for value in (base, *values)):
+        if not (_fits_single(base) and all(map(_fits_single, values))):
             self.precision_known = True
         elif any(((value != base) & (base != 0) & np.isfinite(value)).any() for value in values):
             self.precision, self.precision_known = SINGLE, True
@@ -99,8 +99,11 @@ def judge_columns(measures: Matrix, magnitude: float, precision: float) -> Verdi
         return None
     errors = rounding + truncation
     balanced = np.cbrt(np.maximum(rounding, _TINY) / np.maximum(2 * truncation, _TINY))
-    factors = np.minimum(balanced, np.clip(rounding / ideal, 1.0, _MOST_GROWTH))
-    return errors, np.where((errors > tolerable) & (abs(np.log2(factors)) > 2), factors, 1.0)
+    factors = np.minimum(balanced, np.minimum(np.maximum(rounding / ideal, 1.0), _MOST_GROWTH))
+    gaining = (errors > tolerable) & ((factors > 4) | (factors < 0.25))
+    if worst < 1e-3 and not gaining.any():
+        return None
+    return errors, np.where(gaining, factors, 1.0)
 
 
 @np.errstate(all="ignore")

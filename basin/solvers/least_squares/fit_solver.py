@@ -129,10 +129,13 @@ class FitSolver(Solver[LeastSquaresState]):
         """The linear model of the loss."""
         weights = self.loss.weights(residual)
         if type(jacobian) is np.ndarray:
-            if (n := jacobian.shape[1]) > 1000:
+            m, n = jacobian.shape
+            if n > 1000:
                 mend = "make the Jacobian sparse, or pass jac_sparsity"
                 _checks.fits_in_memory(f"a dense fit of {n} variables", 8 * n * n, mend)
-            return DenseModel(jacobian, residual, weights)
+            # An n by n triangle is a waste on far fewer rows, which bound the iterations instead.
+            if n <= 200 or n <= 4 * m:
+                return DenseModel(jacobian, residual, weights)
         from basin.solvers.least_squares.sparse_model import SparseModel
 
         return SparseModel(jacobian, residual, weights)

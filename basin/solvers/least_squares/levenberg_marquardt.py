@@ -17,7 +17,7 @@ The arithmetic is in ``_core/fit_region.pyx``.
 """
 
 import math
-from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -79,12 +79,15 @@ class LevenbergMarquardt(FitSolver):
         """Try ever shorter steps until one lowers the cost."""
         if state.workspace is None and (stop := self.prepare_step(problem, state)):
             return stop
-        region, allows = state.region, self.allows(problem)
+        region, box, jacobian = state.region, problem.box, state.jacobian
+        differenced = state.jacobian_error > rank.EXACT
+        allows = None if box is None else partial(stays_inside, box)
         while True:
-            step, point = self.propose(problem, state)
-            jacobian, near = state.jacobian, False
-            if state.jacobian_error > rank.EXACT:
-                near = is_near(state, step) and needs_central(state)
+            step = region.propose()
+            point = moved(state.param, step.vector)
+            if box is not None and point is not None:
+                step, point = self.confine(box, state, step, point)
+            near = differenced and is_near(state, step) and needs_central(state)
             fall = region.attempt(
                 step, point, problem.residual, self.loss.cost, allows, state.step_to
             )
@@ -92,7 +95,7 @@ class LevenbergMarquardt(FitSolver):
                 region.last_step = None  # so short a step shows only the differences' errors
                 if fall <= 0:
                     return self._restart(problem, state, keep_jacobian=False)
-            elif fall > 0 and state.jacobian_error > rank.EXACT and jacobian_still_holds(region):
+            elif differenced and fall > 0 and jacobian_still_holds(region):
                 state.jacobian, region.last_step = jacobian, None
             if fall > 0:
                 if state.nit % _MEMORY == _MEMORY - 1:
@@ -134,14 +137,11 @@ class LevenbergMarquardt(FitSolver):
         """The variables that the next step is not to move."""
         return state.fixed
 
-    def propose(self, problem: Problem, state: LeastSquaresState) -> tuple[Step, Vector | None]:
-        """A step in the trust region and the point that it leads to, if that is finite."""
-        step = state.region.propose()
-        return step, moved(state.param, step.vector)
-
-    def allows(self, problem: Problem) -> Callable[[Vector, Vector], bool] | None:
-        """What tells whether a step may go from one point to another, if not all may."""
-        return None
+    def confine(
+        self, box: Box, state: LeastSquaresState, step: Step, point: Vector
+    ) -> tuple[Step, Vector | None]:
+        """The step to take in place of one that may leave the box, and where it leads."""
+        return step, point
 
     def _restart(
         self, problem: Problem, state: LeastSquaresState, keep_jacobian: bool
@@ -162,13 +162,18 @@ class LevenbergMarquardt(FitSolver):
             return self._restart(problem, state, keep_jacobian=True)
         # The result must be the lowest point evaluated, and by now rounding decides which that
         # is. If the Jacobian still knows of a better one, it gets a few more draws.
-        x, full, allows = state.param, region.full_step, self.allows(problem)
+        x, full, box = state.param, region.full_step, problem.box
         for share in (0.99, 0.9, 0.8, 0.7) if convergence.hides_in_rounding(state) else ():
             point = moved(x, share * full.vector)
-            if point is not None and (allows is None or allows(x, point)):
+            if point is not None and (box is None or stays_inside(box, x, point)):
                 residual = problem.residual(point)
                 if (cost := self.loss.cost(residual)) < state.cost:
                     state.step_to(point, cost, residual)
                     region.radius = 3 * full.length
                     return self.prepare_step(problem, state)
         return convergence.verdict_when_stuck(state, step)
+
+
+def stays_inside(box: Box, x: Vector, point: Vector) -> bool:
+    """Whether every variable that moves from ``x`` to ``point`` ends strictly within its bounds."""
+    return bool((((box.lower < point) & (point < box.upper)) | (point == x)).all())

@@ -50,7 +50,12 @@ def deficiency(
 
 
 def sparse_spectrum(unit_matrix: Any, held: Mask, error: float) -> Spectrum:
-    """The same from AᵀA, as A is not to be made dense. Half the digits are left."""
+    """The same for a sparse matrix A. A tall one is not made dense, so half the digits are left."""
+    m, n = unit_matrix.shape
+    if m < n:
+        stacked = np.vstack([unit_matrix.toarray(), np.flatnonzero(held)[:, None] == np.arange(n)])
+        left, values, right = np.linalg.svd(stacked, full_matrices=False)
+        return Spectrum(left, values, right, int((values > _MARGIN * error * values[0]).sum()))
     squares, vectors = np.linalg.eigh((unit_matrix.T @ unit_matrix).toarray() + np.diag(held))
     values = np.sqrt(np.maximum(squares[::-1], 0.0))
     least = max(_MARGIN * error, math.sqrt(10 * EXACT) * values[0])
@@ -60,12 +65,13 @@ def sparse_spectrum(unit_matrix: Any, held: Mask, error: float) -> Spectrum:
 def pseudo_covariance(spectrum: Spectrum, norms: Vector, variance: float) -> tuple[Matrix, Mask]:
     """The covariance within the directions that count, and which variables lie outside them."""
     _, values, right, rank = spectrum
+    halves = right[:rank] / values[:rank, np.newaxis]
     with np.errstate(all="ignore"):
-        halves = right[:rank] / values[:rank, np.newaxis] * np.where(norms > 0, 1 / norms, 0.0)
-        covariance = variance * (halves.T @ halves)
+        scales = np.where(norms > 0, math.sqrt(variance) / norms, 0.0)
+        covariance = halves.T @ halves * np.outer(scales, scales)
     # The null space is itself only known to its singular values over the gap above them.
     blur = values[rank:].max(initial=0.0) / values[rank - 1] if rank else 0.0
-    share = np.sqrt((right[rank:] ** 2).sum(axis=0))
+    share = np.sqrt(np.maximum(1 - (right[:rank] ** 2).sum(axis=0), 0.0))
     return covariance, share > min(max(1e-6, 10 * blur), 0.1 / math.sqrt(norms.size))
 
 

@@ -59,7 +59,7 @@ class SparseModel(LinearModel):
     """Works with A = W^½ J N⁻¹, whose columns have norm 1, or are 0 if they are held."""
 
     def __init__(self, jacobian: Any, residual: Vector, weights: Vector | None = None) -> None:
-        n = jacobian.shape[1]
+        jacobian, n = sparse.csr_array(jacobian), jacobian.shape[1]
         jacobian.sum_duplicates()
         entries, columns = jacobian.data, jacobian.indices
         self._roots: Any = 1.0 if weights is None else np.sqrt(weights)
@@ -87,6 +87,7 @@ class SparseModel(LinearModel):
         self._may_factorise = normal_entries(matrix) <= _MOST_ENTRIES
         self._full: Step | None = None
 
+    @np.errstate(all="ignore")
     def _unscaled(self, vector: Vector) -> Vector:
         return np.divide(vector, self._inverse, out=np.zeros_like(vector), where=self._inverse > 0)
 
@@ -114,9 +115,11 @@ class SparseModel(LinearModel):
         with np.errstate(all="ignore"):
             return self._inverse * step.factor.solve(self._inverse * right)
 
+    @np.errstate(all="ignore")
     def times(self, vector: Vector) -> Vector:
         return self._unscaled(self.unit_times(self._unscaled(vector), self._diagonal))
 
+    @np.errstate(all="ignore")
     def pull(self, residual: Vector) -> Vector:
         return self._unscaled(self._transposed @ (self._roots * (residual - self._residual)))
 

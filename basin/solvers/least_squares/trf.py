@@ -12,8 +12,6 @@ bound-constrained minimization problems* (1999). It departs from the paper in th
 """
 
 import math
-from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
@@ -21,9 +19,8 @@ from basin._core.linear_model import LinearModel, Step, inner, length_of
 from basin._typing import Mask, Vector
 from basin.framework.box import Box
 from basin.framework.finite_diff_steps import DOUBLE
-from basin.framework.problem import Problem
 from basin.solvers.least_squares.fit_solver import LeastSquaresState
-from basin.solvers.least_squares.levenberg_marquardt import LevenbergMarquardt
+from basin.solvers.least_squares.levenberg_marquardt import LevenbergMarquardt, stays_inside
 
 # A step keeps this share of the distance to a bound, since models are often singular there,
 _KEPT = 0.005
@@ -51,12 +48,12 @@ class Trf(LevenbergMarquardt):
         held |= box.fixed
         return held if held.any() else None
 
-    def propose(self, problem: Problem, state: LeastSquaresState) -> tuple[Step, Vector | None]:
-        step, point = super().propose(problem, state)
-        box, x, region = problem.box, state.param, state.region
-        if box is None or point is None or _stays_inside(box, x, point):
+    def confine(
+        self, box: Box, state: LeastSquaresState, step: Step, point: Vector
+    ) -> tuple[Step, Vector | None]:
+        x, region, model = state.param, state.region, state.region.model
+        if stays_inside(box, x, point):
             return step, point
-        model = region.model
         with np.errstate(all="ignore"):
             low, high = _reach(box, x, region.extent)
             steps = _Steps(model, region.scale, region.radius, low - x, high - x)
@@ -67,14 +64,6 @@ class Trf(LevenbergMarquardt):
             point = np.where(best.vector <= low - x, low, point)
             point = np.where(best.vector >= high - x, high, point)
         return best, point if best.predicted > 0 and np.isfinite(point).all() else None
-
-    def allows(self, problem: Problem) -> Callable[[Vector, Vector], bool] | None:
-        return None if problem.box is None else partial(_stays_inside, problem.box)
-
-
-def _stays_inside(box: Box, x: Vector, point: Vector) -> bool:
-    """Whether every variable that moves from ``x`` to ``point`` ends strictly within its bounds."""
-    return bool((((box.lower < point) & (point < box.upper)) | (point == x)).all())
 
 
 def _gap(box: Box, x: Vector, gradient: Vector) -> Vector:

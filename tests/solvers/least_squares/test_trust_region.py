@@ -203,17 +203,43 @@ def test_only_the_unidentifiable_parameters_are_marked(method, options):
 
 @METHODS
 @pytest.mark.parametrize("form", [None, np.array, sparse.csr_array])
-def test_more_parameters_than_residuals(method, form):
-    matrix = np.random.default_rng(0).normal(size=(7, 15))
+@pytest.mark.parametrize("n", [15, 250])
+def test_more_parameters_than_residuals(method, form, n):
+    matrix = np.random.default_rng(0).normal(size=(7, n))
     jac = form and (lambda x: form(matrix * np.cosh(x)))
     result = basin.least_squares(
-        lambda x: matrix @ np.sinh(x) - 1, [0.1] * 15, jac=jac, method=method
+        lambda x: matrix @ np.sinh(x) - 1, [0.1] * n, jac=jac, method=method
     )
     assert result.success
     assert result.fun < 1e-25
     assert result.rank == 7
     assert np.abs(result.x).max() < 2
     assert np.isposinf(result.stderr).all()
+
+
+@pytest.mark.parametrize("degree", [1, 9])
+def test_many_rows_spare_central_differences_only_if_well_conditioned(degree):
+    t = np.linspace(0, 1, 5000)
+    design = np.vander(t, degree + 1)
+    y = design.sum(axis=1) + 1e-3 * np.random.default_rng(0).normal(size=t.size)
+    result = basin.least_squares(lambda x: design @ x - y, np.full(degree + 1, 0.7))
+    best, covariance = np.polyfit(t, y, degree, cov=True)
+    assert result.state.ledger.refined == (degree == 9)
+    assert (np.abs(result.x - best) < 1e-4 * result.stderr).all()
+    np.testing.assert_allclose(result.stderr**2, np.diag(covariance), rtol=1e-3)
+
+
+def test_many_rows_do_not_hide_a_poor_forward_difference():
+    t = np.linspace(-3, 3, 5000)
+    y = np.exp(-(t**2)) + 0.01 * np.random.default_rng(0).normal(size=t.size)
+
+    def fit(origin):
+        def misfit(p):
+            return p[0] * np.exp(-(((t + origin - p[1]) / p[2]) ** 2)) - y
+
+        return basin.least_squares(misfit, [0.7, origin + 0.4, 1.3]).x - [0, origin, 0]
+
+    np.testing.assert_allclose(fit(2e6), fit(0.0), atol=3e-7)
 
 
 def test_large_residuals_do_not_slow_it_to_a_crawl():
