@@ -36,19 +36,22 @@ def extension(name: str, source: Path) -> Extension:
     )
 
 
-setup(
-    ext_modules=cythonize(
-        [extension(SHARED, CORE / "_memoryviews.c")]
-        + [extension(f"basin._core.{pyx.stem}", pyx) for pyx in sorted(CORE.glob("*.pyx"))],
-        build_dir="build/checked" if CHECKED else "build/cython",
-        shared_utility_qualified_name=SHARED,
-        compiler_directives={
-            "language_level": 3,
-            "boundscheck": CHECKED,
-            "initializedcheck": CHECKED,
-            "wraparound": False,
-            "cdivision": True,
-        },
-    ),
-    options={"build_ext": {"parallel": os.cpu_count()}},
-)
+# Cython's workers may import this file.
+if __name__ == "__main__":
+    setup(
+        ext_modules=cythonize(
+            [extension(SHARED, CORE / "_memoryviews.c")]
+            + [extension(f"basin._core.{pyx.stem}", pyx) for pyx in sorted(CORE.glob("*.pyx"))],
+            build_dir="build/checked" if CHECKED else "build/cython",
+            nthreads=os.cpu_count(),
+            shared_utility_qualified_name=SHARED,
+            compiler_directives={
+                "language_level": 3,
+                "boundscheck": CHECKED,
+                "initializedcheck": CHECKED,
+                "wraparound": False,
+                "cdivision": True,
+            },
+        ),
+        options={"build_ext": {"parallel": os.cpu_count()}},
+    )

@@ -1,10 +1,14 @@
 #!/bin/sh
-# Build with clang and test that build, then cross-compile for aarch64.
+# Test a build by clang and one in plain C, then cross-compile for aarch64.
 # Run it as `make check-compilers`. On Debian it needs clang and gcc-aarch64-linux-gnu.
 set -eu
 
 CC=clang sh tools/build_copy.sh build/clang
 (cd build/clang && PYTHONPATH="$PWD" python -m pytest tests/_core tests/solvers/cma)
+
+# Without vector extensions, the kernels are those that MSVC builds.
+CFLAGS=-DBASIN_PLAIN_C sh tools/build_copy.sh build/plain
+(cd build/plain && PYTHONPATH="$PWD" python -m pytest tests/_core)
 
 # Both are 64-bit Linux, so this Python's headers serve. The modules are linked, but not run.
 CC=aarch64-linux-gnu-gcc CFLAGS=-Werror=implicit-function-declaration \

@@ -13,4 +13,5 @@ cd build/sanitize
 export ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 UBSAN_OPTIONS=print_stacktrace=1
 export PYTHONMALLOC=malloc PYTHONPATH="$PWD"
 LD_PRELOAD="$(gcc -print-file-name=libasan.so) $(gcc -print-file-name=libstdc++.so)" \
-    python -m pytest --capture=sys --timeout 1800 tests/_core tests/solvers tests/test_properties.py
+    python -m pytest --capture=sys --timeout 1800 \
+    tests/_core tests/solvers tests/evaluation/test_compiled.py tests/test_properties.py

@@ -71,11 +71,11 @@ def test_fmin_constrained(fastcma, constraints, x, value):
     assert es.result[1] == pytest.approx(value, abs=1e-6)
 
 
-def test_reject_is_true_for_a_feasible_point(fastcma):
+def test_reject_is_true_for_a_feasible_point():
     seen = []
     constraints = {"reject": lambda x: x[0] > 0.5, "max_resamples": 1000}
-    fastcma.fmin_constrained(
-        lambda x: seen.append(x[0]) or sphere(x), [1.0, 1.0], 0.5, constraints, 60, verb_disp=0
+    ours.fmin_constrained(
+        lambda x: seen.append(x[0]) or sphere(x), [1.0, 1.0], 0.5, constraints, 60, seed=1
     )
     assert min(seen[:60]) > 0.5
 
