@@ -87,6 +87,7 @@ class FitSolver(Solver[LeastSquaresState]):
             raise ValueError(f"{type(self).__name__} cannot keep to bounds: use Trf")
         # The problem ranks the points that it sees, and must do so by this solver's loss.
         problem.cost_of_residual = self.loss.cost
+        state.workspace = None  # which may be another method's
 
     def init(self, problem: Problem, state: LeastSquaresState) -> Stop | None:
         if problem.box is not None and problem.box.fixed.any():

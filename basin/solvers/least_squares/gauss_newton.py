@@ -48,9 +48,7 @@ class GaussNewton(FitSolver):
     def next_iter(self, problem: Problem, state: LeastSquaresState) -> Stop | None:
         if not state.cost < math.inf:
             return self.no_start(state)
-        if not isinstance(state.workspace, np.ndarray) and (
-            stop := self.prepare_step(problem, state)
-        ):
+        if state.workspace is None and (stop := self.prepare_step(problem, state)):
             return stop
         if (x := moved(state.param, state.workspace)) is None:
             return _failure("the Gauss-Newton step overflows")

@@ -106,6 +106,9 @@ class LevenbergMarquardt(FitSolver):
             region.grow_wary()
 
     def prepare_step(self, problem: Problem, state: LeastSquaresState) -> Stop | None:
+        if state.left_behind is not None:  # Gauss-Newton had this state, and stepped uphill
+            state.step_to(state.best_param.copy(), state.best_cost, state.left_behind[0])
+            state.jacobian, state.left_behind = state.left_behind[1], None
         x, cost, residual = state.param, state.cost, state.residual
         if not cost < math.inf:
             return self.no_start(state)

@@ -60,6 +60,16 @@ def test_the_full_step_is_taken_uphill_and_the_best_point_kept():
     np.testing.assert_array_equal(result.jac, rosenbrock_jacobian(result.x))
 
 
+def test_levenberg_marquardt_takes_over_from_the_best_point():
+    residual = Recorder(rosenbrock)
+    problem = SimpleNamespace(residual=residual, jacobian=rosenbrock_jacobian)
+    state = run(problem, [-1.2, 1], basin.MaxIter(1)).state
+    result = basin.Executor(problem, basin.LevenbergMarquardt(), state).run()
+    np.testing.assert_allclose(result.x, [1, 1])
+    np.testing.assert_array_equal(result.residuals, rosenbrock(result.x))
+    assert result.nfev == residual.calls
+
+
 @pytest.mark.parametrize("steps", [0, 1, 3])
 def test_each_point_is_evaluated_once(steps):
     residual, jacobian = Recorder(np.exp), Recorder(lambda x: np.diag(np.exp(x)))
