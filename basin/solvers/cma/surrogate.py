@@ -14,6 +14,7 @@ from basin._core import quadratic
 from basin._core.curvature import Curvature
 from basin._typing import Indices, Matrix, Vector
 from basin.framework.record import Record
+from basin.solvers.cma.parameters import default_popsize
 from basin.solvers.cma.run import Run
 from basin.solvers.cma.surrogate_model import fit_model, model_sizes, points_needed
 
@@ -21,7 +22,8 @@ from basin.solvers.cma.surrogate_model import fit_model, model_sizes, points_nee
 _TRUSTED = 0.85
 _FEWEST_COMPARED = 15
 _ARCHIVED_PER_COEFFICIENT = 2.0
-#: The share of the way to the model's shape that the covariance goes in a generation.
+#: The share of the way to the model's shape that the covariance goes in a generation. It is less
+#: for a large population, which learns quickly by itself and is there for rugged functions.
 _STRETCH = 0.3
 #: The model's optimum is sought within this many typical steps.
 _FARTHEST = 1.5
@@ -121,7 +123,8 @@ class Surrogate(Record):
         # A second stretch before the factor is refreshed could leave the matrix indefinite.
         refreshes = (distribution.generation + 1) % distribution.parameters.refresh_every == 0
         if refreshes and 2 * len(rows) <= len(self.costs):
-            curvature.stretch(distribution.covariance, _STRETCH)
+            rate = _STRETCH * min(1.0, default_popsize(distribution.n) / distribution.popsize)
+            curvature.stretch(distribution.covariance, rate)
         # True and modelled values are not mixed: the model's bias would decide the ranking.
         estimates = quadratic.evaluate(self.model, self.whitened)
         return estimates - estimates.min() + self.values[-1]
