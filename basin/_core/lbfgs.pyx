@@ -139,22 +139,47 @@ cdef bint stays_inside(const Site* site, const double* step, Py_ssize_t n) noexc
 
 
 cdef void two_loops(const Model* model, const double* g, double* d, double* alpha) noexcept nogil:
-    """d = -B⁻¹g, by Nocedal's (1980) recursion."""
-    cdef Py_ssize_t i, j, age, n = model.n, count = model.count
-    cdef double beta, scale = 1 / model.theta
-    # Each pair waits for the last, so the slow divisions are kept off that chain.
+    """d = -B⁻¹g, by Nocedal's (1980) recursion.
+
+    Each pass over d applies one pair's correction and takes the product that the next one needs.
+    """
+    cdef Py_ssize_t i, age, n = model.n, count = model.count, j = model.newest
+    cdef double weight = 0, scale = 1 / model.theta
+    cdef const double* correction = g
     for i in range(n):
         d[i] = -g[i]
     for age in range(count):
         j = model.newest - age + (count if age > model.newest else 0)
-        alpha[j] = inner(column(model, count + j), d, n) * (1 / curvature(model, j))
-        add_multiple(d, -alpha[j], column(model, j), n)
+        alpha[j] = add_then_inner(d, weight, correction, column(model, count + j), n) * (
+            1 / curvature(model, j)
+        )
+        weight, correction = -alpha[j], column(model, j)
     for i in range(n):
-        d[i] *= scale
+        d[i] = scale * (d[i] + weight * correction[i])
+    weight = 0
     for age in range(count - 1, -1, -1):
         j = model.newest - age + (count if age > model.newest else 0)
-        beta = inner(column(model, j), d, n) * (1 / curvature(model, j))
-        add_multiple(d, alpha[j] - beta, column(model, count + j), n)
+        weight = alpha[j] - add_then_inner(d, weight, correction, column(model, j), n) * (
+            1 / curvature(model, j)
+        )
+        correction = column(model, count + j)
+    add_multiple(d, weight, correction, n)
+
+
+cdef inline double add_then_inner(
+    double* target, double weight, const double* source, const double* other, Py_ssize_t n
+) noexcept nogil:
+    cdef double even = 0, odd = 0, first, second
+    cdef Py_ssize_t i
+    for i in range(0, n - 1, 2):
+        first, second = target[i] + weight * source[i], target[i + 1] + weight * source[i + 1]
+        even += first * other[i]
+        odd += second * other[i + 1]
+        target[i], target[i + 1] = first, second
+    if n % 2:
+        target[n - 1] += weight * source[n - 1]
+        even += target[n - 1] * other[n - 1]
+    return even + odd
 
 
 cdef bint factor(double* a, Py_ssize_t k) noexcept nogil:
