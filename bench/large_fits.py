@@ -84,7 +84,7 @@ def main() -> None:
         for given in (False, True):
             fits = make(given)
             squares = [f"{np.sum(fit() ** 2):.10g}" for fit in fits.values()]
-            times = interleaved({name: partial(seconds, fit) for name, fit in fits.items()}, 3)
+            times = interleaved({name: partial(seconds, fit) for name, fit in fits.items()}, 5)
             jacobian = "given" if given else "differences"
             rows.append(
                 (title, jacobian, *times.values(), times["basin"] / times["scipy"], *squares)

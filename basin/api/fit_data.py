@@ -108,7 +108,11 @@ class Curve:
     errors: Errors
 
     def residual(self, parameters: Vector, *args: Any) -> Vector:
-        return self._misfit(self.model(self._xdata(), *parameters, *args), self.ydata.shape)
+        values, ydata = self.model(self._xdata(), *parameters, *args), self.ydata
+        plain = type(values) is np.ndarray and values.dtype is ydata.dtype
+        if plain and values.shape == ydata.shape and self.errors.deviations is None:
+            return values - ydata
+        return self._misfit(values, ydata.shape)
 
     def residual_batch(self, points: Matrix, *args: Any) -> Matrix:
         """Each parameter is a column of values that broadcasts against the data."""
