@@ -72,8 +72,8 @@ def step_sizes(sigma: Any, x0: Vector, box: Box | None) -> Vector:
     """The spread of the first search along each variable.
 
     Left out, it is a quarter of the width between two finite bounds, and otherwise half the
-    size of the starting value. A variable that starts at 0 takes the others' largest, or 1.
-    Bounds of 1e20 and beyond are a common way to write none.
+    size of the starting value. A variable that starts at 0, or within the others' rounding of it,
+    takes their largest, or 1. Bounds of 1e20 and beyond are a common way to write none.
     """
     if sigma is not None:
         if np.ndim(sigma) == 0:
@@ -83,7 +83,8 @@ def step_sizes(sigma: Any, x0: Vector, box: Box | None) -> Vector:
         _checks.every("sigma", steps, usable & np.isfinite(steps), "positive and finite")
         return np.where(steps > 0, steps, 1.0)
     steps = 0.5 * np.abs(x0)
-    steps[steps == 0] = steps.max() or 1.0
+    longest = steps.max()
+    steps[steps <= 1e-14 * longest] = longest or 1.0
     if box is not None:
         quarter = 0.25 * box.upper - 0.25 * box.lower
         steps = np.where((quarter > 0) & (quarter < 1e19), quarter, steps)

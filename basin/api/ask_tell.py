@@ -1,6 +1,8 @@
 """The front door for callers who evaluate the points themselves."""
 
+import math
 import threading
+from collections.abc import Iterator
 from time import perf_counter
 from typing import Any
 
@@ -28,8 +30,8 @@ class AskTell:
     Values may be told all at once or one at a time, in any order, and for points that were never
     asked for. The object can be pickled or copied at any moment, and shared between threads.
 
-    The arguments are those of :func:`minimize`, and ``cma_options`` those of :class:`CmaEs`. The
-    budgets only make :meth:`stop` say so. Constraint functions are called in :meth:`tell`.
+    The arguments are those of :func:`minimize`, and ``cma_options`` those of :class:`CmaEs`. A
+    spent budget makes :meth:`stop` say so. Constraint functions are called in :meth:`tell`.
     """
 
     def __init__(
@@ -54,6 +56,7 @@ class AskTell:
         self._settings = Settings(seed, integrality=integrality, **options)
         self._constraints = constraints_of(constraints, start.size)
         self._criteria = limits(max_evals, max_iter, max_time, target)
+        self._max_evals = math.inf if max_evals is None else max_evals
         self._criteria += steps.default_criteria(self._settings)
         self._state = first_state(start, sigma, box)
         steps.begin(self._settings, self._state, box, self._constraints is not None)
@@ -84,12 +87,13 @@ class AskTell:
             return result_of(state, self._stop(), fields)
 
     def ask(self, count: int | None = None) -> Matrix:
-        """New points as rows: a generation, or ``count`` of them. No point is given twice."""
+        """New points as rows: ``count`` of them, or as much of a generation as the budget has."""
         count = None if count is None else _checks.whole_number("count", count)
         with self._lock:
             if self._state.offers:
                 steps.admit_offers(self._settings, self._state, self._constraints_at)
-            return self._counter.ask(self._settings, count)
+            left = self._max_evals - self._state.ledger.counts.cost
+            return self._counter.ask(self._settings, count, left if left > 0 else math.inf)
 
     def tell(self, X: ArrayLike, values: ArrayLike) -> None:
         """Give the value of each row of ``X``, or of the one point ``X``. NaN rejects a point.
@@ -135,6 +139,10 @@ class AskTell:
         self._state.counts.constraint += len(rows)
         return ConstraintValues(*map(np.array, zip(*rows, strict=True)))
 
+    def __repr__(self) -> str:
+        state = self._state
+        return f"<AskTell: {state.counts.nfev} told, best {state.best_cost:g}, σ {state.sigma:g}>"
+
     def __getstate__(self) -> dict[str, Any]:
         self._state.elapsed = perf_counter() - self._origin
         return {name: part for name, part in vars(self).items() if name not in ("_lock", "_origin")}
@@ -149,6 +157,7 @@ _ARGUMENTS = ("sigma", *(AskTell.__init__.__kwdefaults__ or ()))
 
 
 def _rows_and_values(X: ArrayLike, values: ArrayLike, n: int) -> tuple[Matrix, Vector]:
+    values = list(values) if isinstance(values, Iterator) else values
     points, costs = _checks.numbers("X", X), _checks.numbers("values", values)
     if points.ndim < 2 and points.size == n * costs.size and (n == 1 or costs.size <= 1):
         points = points.reshape(-1, n)

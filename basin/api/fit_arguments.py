@@ -25,8 +25,13 @@ def box_from_sides(bounds: Any, x0: Vector, start: str = "x0") -> Box | None:
                 "the bounds of a fit must be (lower, upper), each a number or one for each "
                 f"parameter, or a scipy.optimize.Bounds, not {bounds!r}"
             ) from None
-    box = Box(_side(lower, -np.inf), _side(upper, np.inf), x0.size)
-    box.require_inside(start, x0)
+    try:
+        box = Box(_side(lower, -np.inf), _side(upper, np.inf), x0.size)
+        box.require_inside(start, x0)
+    except ValueError as error:
+        if x0.size == 2:  # two (min, max) pairs have the same shape
+            error.add_note("A fit's bounds are (all lower, all upper), not (min, max) pairs.")
+        raise
     return None if box.is_open else box
 
 

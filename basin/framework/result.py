@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -88,6 +88,12 @@ class Result:
         """A fit as text: parameters with their errors, goodness of fit, strong correlations."""
         return report(self)
 
+    def __iter__(self) -> NoReturn:
+        raise TypeError(
+            "a Result cannot be unpacked: use its fields, as in "
+            "popt, pcov = result.x, result.covariance"
+        )
+
     def __repr__(self) -> str:
         rows: dict[str, Any] = {
             "message": self.message,
@@ -116,6 +122,9 @@ def _format(value: Any, indent: int) -> str:
     if isinstance(value, np.ndarray):
         return np.array2string(value, max_line_width=88, threshold=50, prefix=" " * indent)
     return str(value)
+
+
+_STALLS = (TerminationReason.FLAT_VALUES, TerminationReason.NO_IMPROVEMENT)
 
 
 def result_of(state: State, stop: Stop | None, fields: dict[str, Any]) -> Result:
@@ -147,6 +156,6 @@ def result_of(state: State, stop: Stop | None, fields: dict[str, Any]) -> Result
             f"; no feasible point was found, and the least violation is "
             f"{result.constraint_violation:.3g}"
         )
-        if converged:
+        if converged or stop.reason in _STALLS:
             result.reason = TerminationReason.INFEASIBLE
     return result

@@ -58,6 +58,9 @@ class State(Record):
         self.previous_param, self.previous_cost = self.param, self.cost
         self.param, self.cost = param, cost
 
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self.nit} iterations, best cost {self.best_cost:g}>"
+
     def details(self) -> dict[str, Any]:
         """Numbers and arrays of this solver's own, for the history and the progress display."""
         return {}

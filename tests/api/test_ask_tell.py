@@ -114,6 +114,16 @@ def test_known_points_warm_the_search_up(count):
     assert sphere(warm.state.param) < 0.5 * sphere(cold.state.param)
 
 
+@pytest.mark.parametrize("budget", [1, 6, 10, 12])
+def test_the_usual_loop_spends_its_budget_exactly(budget):
+    search = basin.AskTell([1, 1], seed=1, max_evals=budget)
+    while not search.stop():
+        points = search.ask()
+        search.tell(points, map(sphere, points))
+    assert (search.result.nfev, search.stop()) == (budget, TerminationReason.MAX_COST_EVALS)
+    assert len(search.ask()) == 6
+
+
 def test_an_injected_point_is_asked_next():
     search = basin.AskTell([1, 1], seed=1, bounds=[(0, 5)] * 2)
     search.inject([3, 7])

@@ -168,3 +168,13 @@ def test_a_checkpoint_knows_its_data(tmp_path):
     assert f"{result.stderr[0]:.4g}" in basin.load_run(path).result.report()
     with pytest.raises(ValueError, match=r"fit\.db"):
         basin.curve_fit(decay, T, Y + 1, [1, 1], checkpoint=path)
+
+
+def test_scipy_habits_are_met_with_the_mend():
+    def line(t, a, b):
+        return a + b * t
+
+    with pytest.raises(TypeError, match=r"result\.x, result\.covariance"):
+        _, _ = basin.curve_fit(line, [0, 1, 2], [1, 2, 4], [1, 1])
+    with pytest.raises(ValueError, match=r"not \(min, max\) pairs"):
+        basin.curve_fit(line, [0, 1, 2], [1, 2, 4], [1, 1], bounds=[(0, 10), (0, 5)])

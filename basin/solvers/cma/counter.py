@@ -30,18 +30,21 @@ class Counter:
         self.whole: Candidates | None = None
         self.tickets: dict[bytes, list[Ticket]] = {}
 
-    def ask(self, settings: Settings, count: int | None) -> Matrix:
-        """The points of a batch, or ``count`` points."""
+    def ask(self, settings: Settings, count: int | None, most: float) -> Matrix:
+        """``count`` points, or else those of a batch, but no more than ``most``."""
         search = self.search
         if count is None and self.whole is None and search.exchange.is_idle:
             if search.exchange.desks:
                 search.exchange.clear(search.runs)
                 self._forget()
-            self.whole = search.ask(settings)
-            return self.whole.points.copy()
+            batch = search.ask(settings)
+            if len(batch.points) <= most:
+                self.whole = batch
+                return batch.points.copy()
+            count = int(most)
         self._issue_tickets(settings)
         if count is None:
-            count = sum(run.distribution.popsize for run in search.runs)
+            count = int(min(sum(run.distribution.popsize for run in search.runs), most))
         points = np.empty((count, search.domain.x0.size))
         for row in range(count):
             points[row] = self._file(search.lend(settings))

@@ -21,10 +21,16 @@ class Schedule(Record):
 
     def __init__(self) -> None:
         self.restarts = 0
-        self.doublings = 0
+        self.large_restarts = self.doublings = 0
         self.large: list[int] = []
         self.spent_small = self.spent_large = self.last_large = 0
         self.allowances: dict[str, int] = {}
+
+    def allows_more(self, kind: str | None, most: float | None) -> bool:
+        """Whether there is another restart: by default, until the largest population has run."""
+        if kind is None:
+            return False
+        return self.large_restarts < _MOST_DOUBLINGS if most is None else self.restarts < most
 
     def retire(self, run: Run) -> None:
         """Book the evaluations of a run that has ended."""
@@ -56,4 +62,5 @@ class Schedule(Record):
         if self.doublings < _MOST_DOUBLINGS and n * popsize * 2**self.doublings < _MOST_NUMBERS:
             self.doublings += 1
         self.large.append(random.stream)
+        self.large_restarts += 1
         return popsize * 2**self.doublings, 1.0

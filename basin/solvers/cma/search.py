@@ -119,7 +119,7 @@ class Search(Record):
 
     def review(self, settings: Settings, state: Any) -> Stop | None:
         """After a generation, replace the runs that have ended. Say why, if none is left."""
-        if self.ended and self.schedule.restarts < settings.max_restarts:
+        if self.ended and self.schedule.allows_more(settings.restarts, settings.max_restarts):
             self.ended, self.runs = False, []
             self.runs.append(self._restart(settings))
         for run in [] if self.ended else list(self.runs):
@@ -154,7 +154,7 @@ class Search(Record):
         self.runs.remove(run)
         if stop.reason is TerminationReason.UNBOUNDED:
             self.runs = []
-        elif self.schedule.restarts < settings.max_restarts:
+        elif self.schedule.allows_more(settings.restarts, settings.max_restarts):
             self.runs.append(self._restart(settings))
         if not self.runs:
             self.ended, self.runs = True, [run]

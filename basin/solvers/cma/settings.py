@@ -109,9 +109,9 @@ def _form(covariance: Any, decomposition: Any) -> str:
     return "diagonal"
 
 
-def _max_restarts(given: Any, restarts: str | None) -> float:
+def _max_restarts(given: Any, restarts: str | None) -> float | None:
     if given is None:
-        return 9 if restarts else 0
+        return None
     unlimited = isinstance(given, float) and given == math.inf
     limit = given if unlimited else _checks.whole_number("max_restarts", given)
     if limit and not restarts:

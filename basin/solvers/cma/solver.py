@@ -41,7 +41,8 @@ class CmaEs(Settings, Solver[CmaEsState]):
             with which a seed gives the same run on every CPU.
         active: Whether the worst points shrink the covariance matrix.
         restarts: ``"ipop"`` or ``"bipop"`` begins a new run whenever one ends.
-        max_restarts: The most restarts, or ``inf``. The default is 9.
+        max_restarts: The most restarts, or ``inf``. By default they go on until the population
+            has doubled 9 times.
         populations: How many runs go on at once, with their generations in one batch.
         boundary: How points are kept in the box: ``"transform"``, ``"clip"`` or ``"mirror"``.
         noise: ``"expand"`` or ``"reevaluate"``. The result is then the mean.

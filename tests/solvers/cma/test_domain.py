@@ -55,6 +55,10 @@ def test_huge_bounds_stand_for_none_and_a_huge_start_is_refused():
     assert basin.minimize(np.sum, [-1e-300, 1e150], max_evals=20).nfev == 20
 
 
+def test_a_start_that_is_zero_but_for_rounding_gets_a_usable_step():
+    assert basin.minimize(lambda x: sphere(x - 1), [1e-16, 2, 3], seed=1).fun < 1e-12
+
+
 def test_a_thousand_bounds_keep_the_search_moving():
     options = {"sigma": 0.3, "bounds": [(0, 1)] * 1000, "seed": 1, "max_iter": 50}
     result = basin.minimize(sphere, np.full(1000, 0.5), history=True, **options)

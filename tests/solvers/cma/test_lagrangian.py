@@ -48,6 +48,12 @@ def test_an_infeasible_problem_ends_at_its_least_violation():
     assert result.constraint_violation == pytest.approx((5 - np.sqrt(13)) / 2, abs=1e-6)
 
 
+def test_bounds_that_exclude_the_feasible_set_make_it_infeasible():
+    result = basin.minimize(np.sum, [3, 3], bounds=[(2, 5), (None, None)], constraints=DISC, seed=1)
+    assert result.reason is basin.TerminationReason.INFEASIBLE
+    assert result.constraint_violation == pytest.approx(3)
+
+
 def test_a_constant_cost_makes_it_a_search_for_a_feasible_point():
     limits = NonlinearConstraint(lambda x: sphere(x - 10), -np.inf, 1e-4)
     result = basin.minimize(lambda x: 0.0, [0, 0, 0], constraints=limits, seed=1)

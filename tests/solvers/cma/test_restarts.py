@@ -61,6 +61,12 @@ def test_with_a_budget_restarts_go_on_until_it_is_spent():
     assert result.state.search.begun > 10
 
 
+@pytest.mark.parametrize("restarts", ["ipop", "bipop"])
+def test_without_a_budget_they_end_with_the_ninth_doubling(restarts):
+    sizes, _ = batch_sizes(restarts=restarts, tol_x=0.3)
+    assert sizes[-2] == max(sizes) == 6 * 2**9
+
+
 def test_populations_share_a_batch_until_each_has_ended():
     sizes, result = batch_sizes(populations=3)
     assert sizes[0] == 18
