@@ -185,7 +185,8 @@ class FiniteDiff:
                 # and from below, lest a probe overflow.
                 central = True
                 memory.floor[x == 0] = memory.precision ** (1 / 6)
-        probes = Probes(evaluate, x, base, problem.box, pattern, memory, scalar=kind == "cost")
+        singly = problem.probes_singly if kind == "residual" else None
+        probes = Probes(evaluate, x, base, problem.box, pattern, memory, kind == "cost", singly)
         return probes.differentiate(central)
 
     def _new_memory(self, kind: str, x: Vector, base: Vector) -> StepMemory:

@@ -19,6 +19,8 @@ from basin.framework.finite_diff_steps import (
 
 #: The probes of thousands of variables go in several batches, of about this many numbers each.
 BATCH_NUMBERS = 2**23
+# From this many values on, holding those of a whole batch costs more than working on them.
+_LONG = 100_000
 _RETRIES = 4
 
 
@@ -33,6 +35,7 @@ class Probes:
         evaluate: Gives a vector of values for each row of a matrix of points.
         base: The values at ``x``.
         scalar: Whether the function is a cost, as opposed to a vector of residuals.
+        singly: Tells whether so many probes would be evaluated one by one even as a batch.
     """
 
     def __init__(
@@ -44,7 +47,9 @@ class Probes:
         pattern: Pattern,
         memory: StepMemory,
         scalar: bool,
+        singly: Callable[[int], bool] | None = None,
     ) -> None:
+        self._singly = singly if base.size >= _LONG and pattern.rows is None else None
         self._evaluate, self._x, self._base = evaluate, x, base
         self._pattern, self._memory, self._scalar = pattern, memory, scalar
         self._lower = None if box is None else box.lower
@@ -149,7 +154,10 @@ class Probes:
     def _probe(self, places: Matrix, columns: Indices, entries: Vector, measures: Matrix) -> None:
         x, base, pattern, memory = self._x, self._base, self._pattern, self._memory
         groups, count = pattern.groups_of(columns)
-        if count > 64 and count > (most := max(64, BATCH_NUMBERS // x.size)):
+        most = count if count <= 64 else max(64, BATCH_NUMBERS // x.size)
+        if self._singly and memory.precision_known and self._singly(len(places) * min(count, most)):
+            most = 1
+        if count > most:
             for first in range(0, count, most):
                 part = columns[(first <= groups) & (groups < first + most)]
                 self._probe(places, part, entries, measures)

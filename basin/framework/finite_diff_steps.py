@@ -38,7 +38,7 @@ class StepMemory(Record):
 
     def __init__(self, x: Vector, base: Vector, precision: float | None, floor: Vector) -> None:
         self.precision = precision or DOUBLE
-        self.precision_known = precision is not None
+        self.precision_known = precision is not None or not _fits_single(base)
         self.error = self.precision**0.5
         self.first_size = np.abs(x)
         self.first_value = abs(base.item()) if base.size == 1 else 0.0
@@ -74,7 +74,7 @@ class StepMemory(Record):
 
         The values tell more than their type, which a subtraction or ``float()`` changes.
         """
-        if not (_fits_single(base) and all(map(_fits_single, values))):
+        if not all(map(_fits_single, values)):
             self.precision_known = True
         elif any(((value != base) & (base != 0) & np.isfinite(value)).any() for value in values):
             self.precision, self.precision_known = SINGLE, True

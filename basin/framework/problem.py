@@ -229,6 +229,15 @@ class Problem(AsynchronousMeter):
             ledger.best.consider(x, self.cost_of_residual(residual), counts.cost + counts.residual)
         return residual
 
+    def probes_singly(self, count: int) -> bool:
+        """Whether ``count`` residual probes would be made one by one in any case.
+
+        Like the batch itself, it ends the iteration if the budget cannot pay for them all.
+        """
+        task = self._batched["residual"]
+        self._require_budget(parts_of(task), count)
+        return self.evaluator.workers == 1 and not task.vectorized
+
     def residual_batch(self, points: Matrix) -> list[Vector]:
         """The residuals at each row of ``points``, evaluated together as probes."""
         task = self._batched["residual"]

@@ -132,6 +132,18 @@ def test_workers_and_vectorising_change_nothing(options, jac):
         assert_same_run(serial, parallel)
 
 
+@pytest.mark.parametrize("budget", [None, 2, 5])
+def test_long_residuals_probed_one_by_one_give_the_same_run(budget):
+    def long(p):
+        return np.tile(decay(p), 2500)
+
+    options = {"x0": X0, "max_evals": budget}
+    assert_same_run(
+        basin.least_squares(long, **options),
+        basin.least_squares(long, n_jobs=2, backend="threads", **options),
+    )
+
+
 def test_residual_and_jacobian_together(options):
     both = Recorder(lambda p, shift: (decay(p) + shift, slopes(p)))
     result = basin.least_squares(both, X0, jac=True, args=(0,), **options)
