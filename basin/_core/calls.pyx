@@ -137,14 +137,13 @@ cpdef copy_of(array):
     return copy
 
 
-def plain_pair(returned, cnp.ndarray x not None):
-    """A copy of a float and a float64 vector as long as ``x``; None for anything else."""
-    if type(returned) is not tuple or len(<tuple> returned) != 2:
-        return None
-    cost, gradient = <tuple> returned
-    if PyFloat_Check(cost) and is_plain_vector(gradient) and len(gradient) == len(x):
-        return PyFloat_AS_DOUBLE(cost), copy_of(gradient)
-    return None
+def read_pair(convert, returned, x):
+    """A copy of a float and a float64 vector as long as ``x``; else ``convert(returned, x)``."""
+    if type(returned) is tuple and len(<tuple> returned) == 2:
+        cost, gradient = <tuple> returned
+        if PyFloat_Check(cost) and is_plain_vector(gradient) and len(gradient) == len(x):
+            return PyFloat_AS_DOUBLE(cost), copy_of(gradient)
+    return convert(returned, x)
 
 
 cdef inline bint is_plain_vector(array):

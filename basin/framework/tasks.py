@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from basin._core.calls import plain_pair
+from basin._core.calls import read_pair
 from basin._typing import Matrix, Vector
 from basin.evaluation.batch import Batch, Task
 from basin.evaluation.compiled import is_compiled, native_function
@@ -63,8 +63,6 @@ def _jacobian(returned: Any, x: Vector) -> Any:
 
 
 def _cost_and_gradient(returned: Any, x: Vector) -> tuple[float, Vector]:
-    if pair := plain_pair(returned, x):
-        return pair
     cost, gradient = as_parts(returned, "value", "gradient")
     return as_cost(cost), as_vector(gradient, "the gradient", x.size)
 
@@ -89,7 +87,7 @@ _READERS: dict[str, Callable[[Any, Any], Any]] = {
     "hessian": _hessian,
     "residual": _residual,
     "jacobian": _jacobian,
-    "cost_and_gradient": _cost_and_gradient,
+    "cost_and_gradient": functools.partial(read_pair, _cost_and_gradient),
     "cost_and_gradient_and_hessian": _cost_and_gradient_and_hessian,
     "residual_and_jacobian": _residual_and_jacobian,
 }
