@@ -81,7 +81,7 @@ PEERS = {
 }
 OURS = {
     "bipop": Contender("basin, BIPOP", _basin(restarts="bipop")),
-    "surrogate": Contender("basin, surrogate and IPOP", _basin(surrogate=True, restarts="ipop")),
+    "surrogate": Contender("basin, surrogate", _basin(surrogate=True, restarts="ipop"), (200,)),
     "portfolio": Contender("basin, portfolio", _basin(method="portfolio"), (50, 200, 2000)),
     "bounded": Contender("basin, portfolio in [-5, 5]", portfolio_in_box, (50, 200, 2000)),
 }

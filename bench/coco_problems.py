@@ -59,6 +59,7 @@ SUITES: dict[str, Callable[[], list[Case]]] = {
     "n3": lambda: bbob([3], [73, 74, 75]),
     "n20": lambda: bbob([20], [76]),
     "testfunctions": lambda: rotated([4, 8]),
+    "quick": lambda: bbob([5, 10], [1])[::3],
 }
 
 

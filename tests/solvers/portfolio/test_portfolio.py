@@ -1,0 +1,190 @@
+import pickle
+import time
+
+import numpy as np
+import pytest
+
+import basin
+from basin import TerminationReason, testfunctions
+from basin.solvers.portfolio.descent import Descent
+from basin.solvers.portfolio.evolution import Evolution
+from tests.helpers import Recorder, assert_same_run, rosenbrock, sphere
+
+
+def portfolio(function, x0, **options):
+    return basin.minimize(function, x0, **{"method": "portfolio", "sigma": 2, "seed": 1} | options)
+
+
+def rotated(function, n):
+    rotation = np.linalg.qr(np.random.default_rng(n).standard_normal((n, n)))[0]
+    return lambda x: function(rotation @ (x - 1))
+
+
+def stages_of(function, x0, **options):
+    stages = []
+
+    def note(progress):
+        if (stage := progress.state.schedule.stage) not in stages:
+            stages.append(stage)
+
+    portfolio(function, x0, callback=note, **options)
+    return stages
+
+
+@pytest.mark.parametrize("budgets", [{}, {"max_iter": 10}, {"max_evals": np.inf, "target": 0}])
+def test_it_refuses_to_start_without_a_budget(budgets):
+    function = Recorder(sphere)
+    with pytest.raises(ValueError, match="give max_evals or max_time"):
+        portfolio(function, [1, 1], **budgets)
+    assert function.calls == 0
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"surrogate_batch": 0}, "at least 1"),
+        ({"surrogate": False, "surrogate_batch": 2}, "needs surrogate=True"),
+        ({"max_time": -1}, "max_time must be positive"),
+        ({"integrality": True}, "cannot use integrality"),
+    ],
+)
+def test_bad_options_are_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        portfolio(sphere, [1, 1], max_evals=10, **options)
+
+
+def test_too_many_variables_are_refused_with_an_alternative():
+    with pytest.raises(ValueError, match="covariance='diagonal'"):
+        portfolio(sphere, np.ones(10**6), max_evals=10)
+
+
+@pytest.mark.parametrize(
+    ("function", "n", "per_variable"),
+    [
+        (lambda x: testfunctions.rastrigin(x - 7), 20, 250),  # separable, and 3.5 σ away
+        (rotated(testfunctions.elliptic, 8), 8, 20),
+        (rotated(testfunctions.schwefel_1_2, 50), 50, 150),  # too large for a full model
+        (rotated(lambda x: np.sqrt(testfunctions.discus(x)), 4), 4, 150),
+        (rosenbrock, 6, 150),
+        (rotated(testfunctions.ackley, 5), 5, 1000),
+        (rotated(testfunctions.rastrigin, 3), 3, 5000),
+    ],
+)
+def test_each_kind_of_problem_is_solved_within_its_budget(function, n, per_variable):
+    result = portfolio(function, np.zeros(n), max_evals=per_variable * n, target=1e-7)
+    assert result.reason is TerminationReason.TARGET_COST
+
+
+def test_a_narrow_basin_away_from_the_trend_is_found():
+    def two_wells(x):
+        return min(1 + sphere(x), 3 * sphere(x - [2, -2, 1]))
+
+    assert portfolio(two_wells, np.zeros(3), max_evals=3000).fun < 1e-8
+
+
+@pytest.mark.parametrize("function", [sphere, rosenbrock])
+def test_every_small_budget_is_spent_exactly(function):
+    for budget in range(1, 61):
+        recorder = Recorder(function)
+        result = portfolio(recorder, [2, -1, 3], max_evals=budget)
+        assert result.nfev == recorder.calls == budget
+        assert result.reason is TerminationReason.MAX_COST_EVALS
+        assert result.fun == function(result.x) == pytest.approx(min(recorder.values), abs=1e-2)
+
+
+@pytest.mark.parametrize("function", [sphere, lambda x: sphere(x) + 0.1 * np.sum(x) ** 2])
+@pytest.mark.parametrize("surrogate", [True, False])
+def test_bounds_hold_through_every_stage(function, surrogate):
+    recorder = Recorder(lambda x: function(x - [5, 0, 0, 0, 0]))
+    lower, upper = np.array([(0, 1), (-np.inf, np.inf), (0.5, np.inf), (2, 2), (-1, 1)]).T
+    bounds = list(zip(lower, upper, strict=True))
+    x0 = [0, 3, 0.5, 2, 1]
+    result = portfolio(recorder, x0, bounds=bounds, max_evals=2500, surrogate=surrogate, sigma=None)
+    assert np.all((lower <= recorder.points) & (recorder.points <= upper))
+    free = 0 if function is sphere else 0.125
+    np.testing.assert_allclose(result.x, [1, free, 0.5, 2, free], atol=1e-5)
+
+
+@pytest.mark.parametrize("surrogate", [True, False])
+def test_the_units_of_variables_and_values_do_not_matter(surrogate):
+    units = np.array([1e6, 1, 1e-6])
+    options = {"max_evals": 450, "sigma": units, "surrogate": surrogate}
+    result = portfolio(lambda x: 1e-15 * rosenbrock(x / units), -units, **options)
+    np.testing.assert_allclose(result.x / units, 1, atol=1e-4)
+
+
+@pytest.mark.parametrize("rejected", [np.nan, np.inf])
+@pytest.mark.parametrize("x0", [[5], [5, 5, 5], [-0.5, 1]])
+def test_rejected_points_are_survived_even_at_the_start(rejected, x0):
+    def function(x):
+        return np.sum(x - np.log(x)) if x.min() > 0 else rejected
+
+    np.testing.assert_allclose(portfolio(function, x0, max_evals=800).x, 1, atol=1e-5)
+
+
+def test_degenerate_problems_stop_with_their_own_reason():
+    def reason(function, **options):
+        return portfolio(function, [0, 0], max_evals=5000, **options).reason
+
+    assert reason(lambda x: x[0] + x[1]) is TerminationReason.UNBOUNDED
+    assert reason(lambda x: -np.inf) is TerminationReason.UNBOUNDED
+    assert reason(lambda x: np.nan) is TerminationReason.NO_FINITE_VALUE
+    assert reason(lambda x: 1.0) is TerminationReason.MAX_COST_EVALS
+    assert reason(sphere, bounds=[(0, 0)] * 2) is TerminationReason.SOLVER_CONVERGED
+
+
+def test_the_run_is_the_same_however_it_is_evaluated():
+    function, options = testfunctions.ackley, {"max_evals": 1500, "surrogate_batch": 2}
+    serial = portfolio(function, [9, 9], **options)
+    assert_same_run(serial, portfolio(function, [9, 9], vectorized=True, **options))
+    assert_same_run(serial, portfolio(function, [9, 9], n_jobs=2, backend="threads", **options))
+    assert_same_run(serial, portfolio(function, [9, 9], max_time=1e4, **options))
+    assert_same_run(serial, pickle.loads(pickle.dumps(serial)))
+
+
+@pytest.mark.parametrize("function", [testfunctions.rastrigin, testfunctions.ackley])
+def test_a_checkpoint_resumes_in_any_stage(function, tmp_path):
+    calls = []
+
+    def interrupted(x):
+        calls.append(x)
+        if len(calls) % 131 == 3:
+            raise KeyboardInterrupt
+        return function(x)
+
+    interruptions = 0
+    while True:
+        try:
+            result = portfolio(interrupted, [3, 3], max_evals=1500, checkpoint=tmp_path / "run.db")
+            break
+        except KeyboardInterrupt:
+            interruptions += 1
+    assert len(calls) <= 1500 + interruptions
+    np.testing.assert_array_equal(result.x, portfolio(function, [3, 3], max_evals=1500).x)
+
+
+def test_populations_grow_and_the_last_run_is_polished():
+    function = rotated(testfunctions.rastrigin, 10)
+    stages = stages_of(function, np.full(10, 3), max_evals=100_000, surrogate=False)
+    sizes = [stage.run.distribution.popsize for stage in stages if isinstance(stage, Evolution)]
+    assert max(sizes) >= 2 * sizes[0]
+    *_, run, polish = stages_of(function, np.full(10, 3), max_evals=900, sigma=5)
+    assert (type(run), type(polish)) == (Evolution, Descent)
+    assert polish.cost < run.cost
+
+
+def test_against_the_clock_only_a_slow_function_gets_a_surrogate():
+    def slow(x):
+        time.sleep(0.002)
+        return rosenbrock(x)
+
+    def first_run(function, n):
+        def stop_at_a_run(progress):
+            return isinstance(progress.state.schedule.stage, Evolution)
+
+        result = portfolio(function, np.zeros(n), max_time=1e3, callback=stop_at_a_run)
+        return result.state.schedule.stage.run
+
+    assert first_run(slow, 3).assessor is not None
+    assert first_run(rosenbrock, 43).assessor is None
+    assert portfolio(rosenbrock, [0, 0], max_time=0.05).reason is TerminationReason.MAX_TIME
