@@ -26,6 +26,7 @@ CALLS = {
     "cma-es asynchronous": {"asynchronous": True},
     "cma-inject": {},
     "pagmo-cma-es": {"bounds": BOX},
+    "portfolio": {"bounds": BOX},
     "lbfgs": {"jac": rosen_der, "bounds": BOX},
     "bfgs": {},
     "gradient-descent": {"jac": rosen_der},
@@ -113,6 +114,14 @@ def test_a_larger_budget_continues_the_run(name, path, snapshots):
     with closing(sqlite3.connect(path)) as database:
         (closing_calls,) = database.execute("SELECT sum(closing) FROM evaluations").fetchone()
     assert model.calls <= 120 + closing_calls
+
+
+def test_the_portfolio_plans_anew_for_a_larger_budget_and_keeps_its_best(path):
+    model = Model("portfolio")
+    first = model.solve(max_evals=100, checkpoint=path)
+    second = model.solve(max_evals=300, checkpoint=path)
+    assert second.fun <= first.fun
+    assert first.nfev < second.nfev <= 300
 
 
 def test_a_smaller_budget_evaluates_nothing_and_loses_nothing(path, snapshots):
