@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from basin._typing import Matrix
+from basin._typing import Matrix, Vector
 from basin.framework.box import Box
 from basin.framework.constraints import ConstraintValues
 from basin.framework.criteria import Criterion
@@ -26,8 +26,7 @@ def begin(
         raise ValueError(f"boundary={settings.boundary!r} needs bounds: give them, or leave it out")
     if settings.seed is not None or state.seed is None:
         state.seed = draw_seed() if settings.seed is None else settings.seed
-    if max(np.abs(state.param).max(), state.first_sigma * state.first_scale.max().item()) > 1e200:
-        raise ValueError("x0 and sigma must be below 1e200, or samples may overflow: rescale them")
+    require_moderate(state.param, state.first_sigma * state.first_scale.max().item())
     integer = integer_mask(settings.integrality, state.param.size)
     sigma, covariance = state.first_sigma, state.first_covariance
     domain = Domain(state.param, sigma, state.first_scale, box, integer, settings.boundary)
@@ -35,6 +34,12 @@ def begin(
         covariance = covariance[np.ix_(domain.free, domain.free)]
     state.search = Search(settings, domain, sigma, state.seed, constrained, workers, covariance)
     state.param = domain.nearest(state.param)
+
+
+def require_moderate(x0: Vector, longest_step: float) -> None:
+    """Refuse a start from which samples may overflow."""
+    if max(np.abs(x0).max(), longest_step) > 1e200:
+        raise ValueError("x0 and sigma must be below 1e200, or samples may overflow: rescale them")
 
 
 def default_criteria(settings: Settings) -> list[Criterion]:

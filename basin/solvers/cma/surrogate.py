@@ -127,7 +127,9 @@ class Surrogate(Record):
             curvature.stretch(distribution.covariance, rate)
         # True and modelled values are not mixed: the model's bias would decide the ranking.
         estimates = quadratic.evaluate(self.model, self.whitened)
-        return estimates - estimates.min() + self.values[-1]
+        with np.errstate(over="ignore", invalid="ignore"):
+            estimates = estimates - estimates.min() + self.values[-1]
+        return estimates if np.isfinite(estimates).all() else self.costs
 
     def _ask_for(self, count: int) -> None:
         """Choose the ``count`` most promising rows or, with no model, enough to make one."""

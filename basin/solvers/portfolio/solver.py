@@ -10,6 +10,7 @@ from basin.framework.solver import Solver
 from basin.framework.state import State
 from basin.framework.termination import Stop, TerminationReason
 from basin.solvers.cma.settings import Settings
+from basin.solvers.cma.steps import require_moderate
 from basin.solvers.portfolio.schedule import Budget, Schedule
 
 _ALL_FIXED = Stop(TerminationReason.SOLVER_CONVERGED, "the bounds fix every variable")
@@ -58,6 +59,7 @@ class Portfolio(Solver[PortfolioState]):
         n = state.param.size
         mend = "use method='lbfgs', or method='cma-es' with covariance='diagonal'"
         _checks.fits_in_memory(f"a portfolio in {n} variables", 12 * n * n, mend)
+        require_moderate(state.param, state.steps.max())
         if state.seed is None:
             state.seed = draw_seed() if self.seed is None else self.seed
 

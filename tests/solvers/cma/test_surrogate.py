@@ -94,6 +94,7 @@ def test_degenerate_functions_stop_with_their_own_reason():
     assert modelled(lambda x: x[0], [0, 0]).reason is TerminationReason.UNBOUNDED
     assert modelled(lambda x: np.nan, [0, 0]).reason is TerminationReason.NO_FINITE_VALUE
     assert modelled(lambda x: 1.7e308 * np.tanh(sphere(x) - 1), [1, 1]).fun < -1.2e308
+    assert modelled(lambda x: np.sum(3e307 * np.sin(x)), [0.3] * 3, max_evals=300).fun < -8e307
 
 
 def test_a_checkpoint_resumes_without_repeating_an_evaluation(tmp_path):

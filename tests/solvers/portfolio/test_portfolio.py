@@ -45,6 +45,7 @@ def test_it_refuses_to_start_without_a_budget(budgets):
         ({"surrogate_batch": 0}, "at least 1"),
         ({"surrogate": False, "surrogate_batch": 2}, "needs surrogate=True"),
         ({"max_time": -1}, "max_time must be positive"),
+        ({"sigma": 1e305}, "must be below 1e200"),
         ({"integrality": True}, "cannot use integrality"),
     ],
 )
