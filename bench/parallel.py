@@ -85,7 +85,7 @@ def uneven() -> None:
     """The sphere to 1e-6 on 8 workers, at 2 ms a point but 40 ms for one point in ten."""
     wake_workers(8)
     runs: dict[bool, list[tuple[float, int]]] = {False: [], True: []}
-    for seed in range(3):
+    for seed in range(5):
         for asynchronous, found in runs.items():
             began = time.perf_counter()
             options = {"seed": seed, "target": 1e-6, "asynchronous": asynchronous}
