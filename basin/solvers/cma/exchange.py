@@ -2,8 +2,9 @@
 
 A run adapts as soon as a generation's worth of values has arrived. Where a point of its own is
 still out, a late one from an earlier generation takes its place, so that nothing is waited for
-and no value is wasted. It counts with the step that it was drawn with, taken from the present
-mean (Glasmachers 2013). Its step from the present mean would point backward, and shrink σ.
+and no value is wasted. Where such a point really lies, its step from the present mean points
+backward, which shrinks σ too soon. So the later it is, the more it counts as lying where its
+original step leads from the present mean (as in Glasmachers 2013).
 """
 
 from typing import Any
@@ -120,9 +121,14 @@ class Exchange(Record):
         desk.arrivals = []
 
 
+def _lag(ticket: Ticket, run: Run) -> int:
+    """How many batches late a point is."""
+    return 0 if ticket.batch is None else run.batches - ticket.batch
+
+
 def _tell(run: Run, arrivals: list[Ticket]) -> bool:
     """Tell the run its batch. Late steps repeat advice already taken, so the mean moves less."""
-    lags = sorted(0 if ticket.batch is None else run.batches - ticket.batch for ticket in arrivals)
+    lags = sorted(_lag(ticket, run) for ticket in arrivals)
     if not (lag := lags[len(lags) // 2]):
         return run.tell(_seated(arrivals, run))
     run.distribution.mean_rate = 1 / (1 + lag / 2)
@@ -140,8 +146,10 @@ def _seated(arrivals: list[Ticket], run: Run) -> Candidates:
     others = (i for i, ticket in enumerate(arrivals) if ticket.row is None)
     for row, i in zip(np.flatnonzero(seats < 0).tolist(), others, strict=True):
         seats[row] = i
-        if (step := arrivals[i].step) is None:
-            run.seat(row, arrivals[i].candidate.internal[0])
-        else:
-            run.seat(row, run.distribution.mean + run.distribution.sigma * step, foreign=False)
+        ticket, distribution = arrivals[i], run.distribution
+        point = ticket.candidate.internal[0]
+        if ticket.step is not None:
+            moved = distribution.mean + distribution.sigma * ticket.step
+            point = moved + (point - moved) / (1 + _lag(ticket, run) ** 2)
+        run.seat(row, point, foreign=ticket.step is None)
     return join([arrivals[i].candidate for i in seats])

@@ -16,7 +16,6 @@ _HOPE = 10.0
 _PATIENCE = 4
 
 _TESTS = (CmaEsTolerance(), CmaEsCostTolerance(), CmaEsStall())
-_FAILED = Stop(TerminationReason.SOLVER_FAILED, "the covariance matrix could not be factorised")
 _STAGNANT = Stop(TerminationReason.NO_IMPROVEMENT, "its values have ceased to fall")
 
 
@@ -38,8 +37,6 @@ class Evolution(Stage):
             asked = run.ask(self.domain, None)
             if run.tell(asked.evaluated(self.evaluate(problem, asked.points))):
                 break
-        if run.distribution.failed:
-            return _FAILED
         for test in _TESTS:
             if stop := test.check_run(run):
                 return stop
