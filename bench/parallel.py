@@ -110,7 +110,7 @@ def checkpoint() -> None:
 
     rows = []
     for n_jobs in (1, 2):
-        times = interleaved({str(s): functools.partial(run, n_jobs, s) for s in (False, True)}, 3)
+        times = interleaved({str(s): functools.partial(run, n_jobs, s) for s in (False, True)}, 7)
         rows.append((n_jobs, *times.values(), f"{times['True'] / times['False'] - 1:+.1%}"))
     print_table(["workers", "seconds without", "seconds with", "cost"], rows)
 
