@@ -82,6 +82,11 @@ PEERS = {
 OURS = {
     "bipop": Contender("basin, BIPOP", _basin(restarts="bipop")),
     "surrogate": Contender("basin, surrogate", _basin(surrogate=True, restarts="ipop"), (200,)),
+    "batched": Contender(
+        "basin, surrogate in fours",
+        _basin(surrogate=True, surrogate_batch=4, restarts="ipop"),
+        (200,),
+    ),
     "portfolio": Contender("basin, portfolio", _basin(method="portfolio"), (50, 200, 2000)),
     "bounded": Contender("basin, portfolio in [-5, 5]", portfolio_in_box, (50, 200, 2000)),
 }

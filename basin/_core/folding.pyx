@@ -45,6 +45,60 @@ def unfold(const double[::1] x, const double[:, ::1] limits, const double[::1] n
     return unfolded
 
 
+def straighten(cnp.ndarray points, cnp.ndarray limits, const double[::1] centre):
+    """The rows of ``points``, moved so that they are a linear image of the folded ones.
+
+    Near ``centre`` they hardly move. A function that is quadratic in the box is then quadratic
+    in them, whatever folds lie between. A variable whose centre is on a bound is left as it is,
+    since there it is the fold that makes the function smooth.
+    """
+    cdef cnp.ndarray straight = fold(points, limits)
+    cdef const double* source = doubles(points, 2)
+    cdef const double* lower = doubles(limits, 2)
+    cdef double* out = doubles(straight, 2)
+    cdef Py_ssize_t n = points.shape[1], k, i
+    cdef double image, slope
+    if centre.shape[0] != n:
+        raise ValueError("the centre does not match the points")
+    for i in range(n):
+        image = fold_one(centre[i], lower[i], lower[n + i], lower[2 * n + i])
+        slope = usable_slope(centre[i], lower[i], lower[n + i], lower[2 * n + i])
+        for k in range(i, points.shape[0] * n, n):
+            out[k] = centre[i] + (out[k] - image) / slope if slope else source[k]
+    return straight
+
+
+def unstraighten(
+    const double[:, ::1] points, const double[:, ::1] limits, const double[::1] centre
+):
+    """Undo :func:`straighten`. A point that lies beyond a bound is put on it."""
+    cdef Py_ssize_t n = points.shape[1], k, i
+    if limits.shape[0] != 3 or limits.shape[1] != n or centre.shape[0] != n:
+        raise ValueError("the limits do not match the points")
+    bent = np.array(points)
+    cdef double[:, ::1] out = bent
+    cdef double image, slope, x
+    for i in range(n):
+        image = fold_one(centre[i], limits[0, i], limits[1, i], limits[2, i])
+        slope = usable_slope(centre[i], limits[0, i], limits[1, i], limits[2, i])
+        for k in range(points.shape[0] if slope else 0):
+            x = image + slope * (points[k, i] - centre[i])
+            out[k, i] = unfold_one(x, limits[0, i], limits[1, i], limits[2, i], centre[i])
+    return bent
+
+
+cdef double usable_slope(double t, double lower, double upper, double margin) noexcept nogil:
+    """The fold's slope at ``t``, or 0 so close to a bound that it is less than a quarter."""
+    cdef double x = fold_one(t, lower, upper, margin), gap = min(x - lower, upper - x)
+    cdef double left = lower - margin, right = upper + margin, period = 2 * (right - left)
+    cdef double slope = sqrt(gap / margin) if gap < margin else 1
+    if slope < 0.25:
+        return 0
+    if left <= t <= right:
+        return slope
+    return -slope if fmod(left - t if t < left else t - right, period) < period / 2 else slope
+
+
 cdef inline double fold_one(double t, double lower, double upper, double margin) noexcept nogil:
     if lower + margin <= t <= upper - margin:
         return t

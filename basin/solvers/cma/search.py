@@ -22,7 +22,7 @@ from basin.solvers.cma.settings import Settings, first_popsize
 from basin.solvers.cma.surrogate import Surrogate, require_surrogate_fits
 
 #: A restart ends once its values vary by this share of their excess over an earlier run's.
-_OUTCLASSED = 1e-6
+_OUTCLASSED = 0.03
 
 
 class Outcome(Record):
@@ -189,5 +189,5 @@ class Search(Record):
         if settings.noise == "reevaluate":
             run.assessor = Reevaluation(popsize)
         if settings.surrogate:
-            run.assessor = Surrogate(domain.n, settings.surrogate_batch, settings.form == "jacobi")
+            run.assessor = Surrogate(domain, settings.surrogate_batch, settings.form == "jacobi")
         return run

@@ -12,8 +12,11 @@ import numpy as np
 from basin import _checks
 from basin._core import quadratic
 from basin._core.curvature import Curvature
+from basin._core.folding import straighten, unstraighten
 from basin._typing import Indices, Matrix, Vector
 from basin.framework.record import Record
+from basin.solvers.cma.distribution import Distribution
+from basin.solvers.cma.domain import Domain
 from basin.solvers.cma.parameters import default_popsize
 from basin.solvers.cma.run import Run
 from basin.solvers.cma.surrogate_model import fit_model, model_sizes, points_needed
@@ -38,12 +41,13 @@ class Surrogate(Record):
     and if it still ranks the latest values badly, half as many points again are evaluated.
 
     Args:
-        n: The number of variables.
+        domain: The search's. The model is fitted to the points as they lie in its box.
         batch: Each round is a multiple of this many points, as far as the generation has them.
         portable: Whether to give up some speed for the same bits on every CPU.
     """
 
-    def __init__(self, n: int, batch: int = 1, portable: bool = False) -> None:
+    def __init__(self, domain: Domain, batch: int = 1, portable: bool = False) -> None:
+        n, self.limits = domain.n, domain.limits
         self.batch, self.portable = batch, portable
         self.capacity = int(_ARCHIVED_PER_COEFFICIENT * model_sizes(n)[-1])
         # The archive, oldest first. It holds no rejected point.
@@ -63,7 +67,7 @@ class Surrogate(Record):
     def begin(self, run: Run, points: Matrix) -> None:
         """Take up a new generation."""
         count, known = len(points), len(self.points)
-        whitened = run.distribution.whiten(np.concatenate([self.points, points]))
+        whitened = self._whiten(np.concatenate([self.points, points]), run.distribution)
         self.candidates, self.whitened = points, whitened[known:]
         self.data_points, self.data_values = whitened[:known], self.values
         self.costs = np.full(count, np.nan)
@@ -114,9 +118,9 @@ class Surrogate(Record):
 
         distribution = run.distribution
         curvature = Curvature(self.model, distribution.n)
-        optimum = curvature.least_within(_FARTHEST * math.sqrt(distribution.n))
+        optimum = self._optimum(self.model, curvature, distribution)
         if optimum is not None:
-            run.injected.append(distribution.unwhiten(optimum[np.newaxis])[0])
+            run.injected.append(optimum)
             self.injected = True
         if not self.waiting.any():
             return self.costs
@@ -130,6 +134,27 @@ class Surrogate(Record):
         with np.errstate(over="ignore", invalid="ignore"):
             estimates = estimates - estimates.min() + self.values[-1]
         return estimates if np.isfinite(estimates).all() else self.costs
+
+    def _whiten(self, points: Matrix, distribution: Distribution) -> Matrix:
+        """The search's points in the model's coordinates."""
+        if self.limits is not None:
+            points = straighten(points, self.limits, distribution.mean)
+        return distribution.whiten(points)
+
+    def _optimum(
+        self, model: Vector, curvature: Curvature, distribution: Distribution
+    ) -> Vector | None:
+        """The model's best point near the mean, in the search's coordinates."""
+        radius = _FARTHEST * math.sqrt(distribution.n)
+        step = curvature.least_within(radius)
+        if step is None:
+            return None
+        if self.limits is None:
+            return distribution.unwhiten(step[np.newaxis])[0]
+        # A bound may cut a long step off its valley, so shorter ones compete with it.
+        steps = np.array([step, *(curvature.least_within(radius / k) for k in (2, 4, 16))])
+        points = unstraighten(distribution.unwhiten(steps), self.limits, distribution.mean)
+        return points[quadratic.evaluate(model, self._whiten(points, distribution)).argmin()]
 
     def _ask_for(self, count: int) -> None:
         """Choose the ``count`` most promising rows or, with no model, enough to make one."""

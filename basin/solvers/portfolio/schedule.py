@@ -181,7 +181,7 @@ class Schedule(Record):
         random = RandomStream(self.seed, self.number)
         run = Run(self.number, Distribution("cholesky", popsize, True, *shape), random)
         if self.batch is not None and self._is_modelled(budget):
-            run.assessor = Surrogate(domain.n, self.batch)
+            run.assessor = Surrogate(domain, self.batch)
         return Evolution(run, domain, rival)
 
     def _is_modelled(self, budget: Budget) -> bool:

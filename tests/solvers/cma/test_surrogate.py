@@ -65,6 +65,14 @@ def test_bounds_hold_with_the_optimum_on_a_face(boundary):
     assert np.all((lower <= function.points) & (function.points <= upper))
 
 
+@pytest.mark.parametrize("bounds", [(-1, 3), (0.5, None), (None, 1.1)])
+@pytest.mark.parametrize("boundary", ["transform", "mirror"])
+def test_bounds_that_are_not_active_do_not_spoil_the_model(bounds, boundary):
+    options = {"bounds": [bounds] * 6, "boundary": boundary, "target": 1e-8}
+    counts = [modelled(ellipsoid, np.full(6, 0.6), seed=i, **options).nfev for i in range(5)]
+    assert np.median(counts) < 130
+
+
 @pytest.mark.parametrize("rejected", [np.nan, np.inf])
 def test_it_does_not_follow_the_model_into_rejected_points(rejected):
     result = modelled(lambda x: rejected if x[0] < 1 else sphere(x), [3, 3, 3], max_evals=5000)
