@@ -122,8 +122,9 @@ class Search(Record):
         if self.ended and self.schedule.allows_more(settings.restarts, settings.max_restarts):
             self.ended, self.runs = False, []
             self.runs.append(self._restart(settings))
-        for run in [] if self.ended else list(self.runs):
-            if stop := self._verdict(settings, run):
+        for run in list(self.runs):
+            # An unbounded run ends the others too.
+            if not self.ended and (stop := self._verdict(settings, run)):
                 self._retire(settings, run, stop, state)
         levels = [run.trend.level for run in self.runs]
         self.leader = levels.index(min(levels))
