@@ -6,6 +6,7 @@ set -eu
 sanitizers="-fsanitize=address,undefined -fno-sanitize-recover=all"
 BASIN_BOUNDS_CHECKS=1 CC=gcc CFLAGS="$sanitizers -fno-omit-frame-pointer" LDFLAGS="$sanitizers" \
     sh tools/build_copy.sh build/sanitize
+export BASIN_NIST_DATA="${BASIN_NIST_DATA:-$PWD/../shared/data/nist-strd}"
 cd build/sanitize
 
 # CPython keeps some memory to the end on purpose, so leaks are not reported. Its own allocator
