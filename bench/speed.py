@@ -81,7 +81,7 @@ def draw(names: Sequence[str], rows: list[list[object]]) -> None:
 
 def diagonal() -> None:
     print("Microseconds per evaluation, with a diagonal covariance matrix\n")
-    budgets = {100: 3000, 1000: 2000, 10_000: 600, 100_000: 200}
+    budgets = {100: 3000, 1000: 2000, 10_000: 1000, 100_000: 760}
     race(ours(covariance="diagonal"), installed(cma_peers.DIAGONAL), budgets)
     program = (
         "import basin, numpy, random;"
@@ -146,43 +146,44 @@ def kernels() -> None:
     print("Each build of the vector kernels\n")
     stream, generator = ChaCha8(1), np.random.default_rng(1)
     distribution = Distribution("cholesky", 24, True, np.zeros(400))
-    values = generator.random(24)
+    values, cycle = generator.random(24), distribution.parameters.refresh_every
 
-    def generations() -> None:
-        for _ in range(distribution.parameters.refresh_every):
+    def normal(draw: Callable[[int], object]) -> float:
+        return seconds(lambda: [draw(10_000) for _ in range(50)]) / 500_000 * 1e9
+
+    def generation() -> float:
+        start = perf_counter()
+        for _ in range(cycle):
             distribution.sample(stream)
             distribution.update(values)
+        return (perf_counter() - start) / cycle * 1e6
 
-    def timed(build: str, work: Callable[[], object], unit: float) -> float:
+    def on(build: str, measure: Callable[[], float]) -> float:
         vector.use(build)
-        return seconds(work) / unit
+        return measure()
 
     builds = vector.instruction_sets()
-    jobs = {
-        "ns per normal": (lambda: [stream.normal(10_000) for _ in range(50)], 5e5 * 1e-9),
-        "µs per generation, n = 400": (generations, distribution.parameters.refresh_every * 1e-6),
-    }
-    rows = []
-    for label, job in jobs.items():
-        contenders = {build: functools.partial(timed, build, *job) for build in builds}
-        if "normal" in label:
-            numpy = functools.partial(map, generator.standard_normal, [10_000] * 50)
-            contenders["NumPy"] = lambda numpy=numpy: seconds(lambda: list(numpy())) / 5e-4
-        times = interleaved(contenders, repeats=15)
-        rows.append([label, *map(times.get, [*builds, "NumPy"])])
-    vector.use(builds[-1])
-    print_table(["", *builds, "NumPy"], rows)
+    normals = {b: functools.partial(on, b, lambda: normal(stream.normal)) for b in builds}
+    normals["NumPy"] = lambda: normal(generator.standard_normal)
+    generations = {b: functools.partial(on, b, generation) for b in builds}
+    rows = [
+        ["ns per normal", *interleaved(normals, repeats=15).values()],
+        ["µs per generation, n = 400", *interleaved(generations, repeats=15).values(), None],
+    ]
+    print_table(["", *normals], rows)
 
+
+def eigenvalues() -> None:
     print("Microseconds for an eigendecomposition from a cold start\n")
+
+    def each(eigh: Callable[..., object], matrices: list[object]) -> float:
+        return seconds(lambda: list(map(eigh, matrices))) / len(matrices) * 1e6
+
+    solvers = {"Jacobi": jacobi.eigh, "numpy.linalg.eigh": np.linalg.eigh}
     rows = []
     for n in (2, 4, 8, 12, 16):
-        matrices = [root @ root.T for root in generator.standard_normal((200, n, n))]
-
-        def each(eigh: Callable[..., object], matrices: list[object] = matrices) -> float:
-            return seconds(lambda: list(map(eigh, matrices))) / 200e-6
-
-        solvers = {"Jacobi": jacobi.eigh, "numpy.linalg.eigh": np.linalg.eigh}
-        contenders = {name: functools.partial(each, eigh) for name, eigh in solvers.items()}
+        matrices = [root @ root.T for root in np.random.default_rng(n).normal(size=(200, n, n))]
+        contenders = {name: functools.partial(each, f, matrices) for name, f in solvers.items()}
         rows.append([n, *interleaved(contenders, repeats=9).values()])
     print_table(["n", *solvers], rows)
 
@@ -208,7 +209,10 @@ def start_up() -> None:
     print(f"import basin takes {own * 1e3:.0f} ms, {own / other:.2f} times import scipy.linalg.\n")
 
 
-PARTS = {f.__name__: f for f in (full, diagonal, to_target, ask_tell, threads, kernels, start_up)}
+PARTS = {
+    part.__name__: part
+    for part in (full, diagonal, to_target, ask_tell, threads, kernels, eigenvalues, start_up)
+}
 
 if __name__ == "__main__":
     import scipy.linalg  # noqa: F401 - so that the limit below reaches SciPy's BLAS too
