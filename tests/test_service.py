@@ -84,7 +84,7 @@ def test_the_answer_is_that_of_minimize(port):
         ({"x0": [0] * 201}, "at most 200"),
         ({"x0": [float("nan")]}, "finite"),
         ({"x0": ["1"]}, "x0"),
-        ({"x0": [1e300]}, "no value was finite"),
+        ({"x0": [1e160]}, "no value was finite"),
         ({"sigma": 0}, "sigma"),
         ({"sigma": float("inf")}, "finite"),
         ({"maxfevals": 0}, "maxfevals"),
