@@ -153,7 +153,7 @@ class CMAES:
     ) -> tuple[Point, "CMAES"]:
         self._search = None
         self._options |= options
-        every = _checks.whole_number("verb_disp", verb_disp or 0)
+        every = _checks.whole_number("verb_disp", 0 if verb_disp is None else verb_disp)
         self._earlier = basin.minimize(
             _on_lists("objective_fct", objective_fct),
             self._start,
