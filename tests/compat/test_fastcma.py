@@ -146,11 +146,13 @@ def test_fmin_is_basin_s_run_on_any_number_of_workers_and_quiet(capfd):
 
 @pytest.mark.parametrize("strategy", [None, "ipop"])
 def test_restarts_escape_local_minima(strategy):
-    rastrigin, start = basin.testfunctions.rastrigin, [3.0] * 3
-    single = ours.fmin_restart(rastrigin, start, 2.0, 50_000, 1e-8, strategy, 0, 0, seed=1)[1]
-    restarted = ours.fmin_restart(rastrigin, start, 2.0, 50_000, 1e-8, strategy, seed=1)[1]
-    assert single.result[1] > 0.01
-    assert restarted.stop() == {"ftarget": 1e-8}
+    def solved(max_restarts):
+        task = (basin.testfunctions.rastrigin, [3.0] * 3, 2.0, 50_000, 1e-8, strategy)
+        runs = [ours.fmin_restart(*task, 0, max_restarts, seed=seed) for seed in range(20)]
+        return sum("ftarget" in es.stop() for _, es in runs)
+
+    assert solved(0) <= 4
+    assert solved(None) >= 10
 
 
 def test_noise_keeps_the_search_wide():
