@@ -32,11 +32,12 @@ def trivial(x: object, draw: Callable[[], float] = random.random) -> float:
 
 
 def microseconds(run: Runner, n: int, budget: int) -> float:
-    """The time of one evaluation."""
-    task = Task(trivial, np.zeros(n), budget)
+    """The time of one evaluation. A short run is repeated, or cold caches would decide."""
+    task, made = Task(trivial, np.zeros(n), budget), 0
     start = perf_counter()
-    made = run(task)
-    return (perf_counter() - start) / made * 1e6
+    while (elapsed := perf_counter() - start) < 0.05:
+        made += run(task)
+    return elapsed / made * 1e6
 
 
 def race(own: Runner, peers: dict[str, Peer], budgets: dict[int, int]) -> list[list[object]]:
@@ -45,7 +46,7 @@ def race(own: Runner, peers: dict[str, Peer], budgets: dict[int, int]) -> list[l
     for n, budget in budgets.items():
         runners = {"basin": own} | {name: p.run for name, p in peers.items() if n <= p.largest}
         for run in runners.values():
-            microseconds(run, 2, 100)
+            run(Task(trivial, np.zeros(2), 100))  # for its imports
         times = interleaved(
             {name: functools.partial(microseconds, runners[name], n, budget) for name in runners},
             repeats=9 if n <= 100 else 3,
