@@ -160,7 +160,7 @@ def test_asynchronous_with_one_worker_is_the_synchronous_run():
         {"constraints": {"type": "ineq", "fun": lambda x: x[0] - 1}},
         {"feasible": lambda x: x[0] > 1},
     ],
-    ids=str,
+    ids="+".join,
 )
 def test_asynchronous_converges_with_more_workers_than_points(options):
     cost = Recorder(lambda x: sphere(x - [1, 0, 0]))
