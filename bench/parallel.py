@@ -69,7 +69,7 @@ def heavy() -> None:
     laden = Spin(light.turns, megabytes=100)
     with contenders(laden, 10, 2) as timers:
         own = {"basin, no ballast": basin_timer(light, 10, n_jobs=2), "basin": timers.pop("basin")}
-        times = race(own, 150, 3) | race(timers, 1, 1)
+        times = race(own, 20, 15) | race(timers, 1, 1)
     print_table(["way", "ms a generation"], [(name, 1e3 * each) for name, each in times.items()])
 
 
@@ -162,7 +162,8 @@ def _rugged(x: np.ndarray) -> float:
     return float(x @ x) + hash(x[0]) % 1009 / 1009
 
 
-PARTS = (dispatch, speedup, heavy, sleeping, uneven, checkpoint, interrupt, memory)
+# Memory comes first, before other parts have left their workers warm.
+PARTS = (memory, dispatch, speedup, heavy, sleeping, uneven, checkpoint, interrupt)
 
 if __name__ == "__main__":
     known = {part.__name__: part for part in PARTS}
