@@ -26,3 +26,20 @@ cdef inline double* doubles(cnp.ndarray array, int ndim) except NULL:
     ):
         raise TypeError(f"expected a C-contiguous float64 array with {ndim} dimensions")
     return <double*> cnp.PyArray_DATA(array)
+
+
+cdef inline const cnp.npy_intp* indices(cnp.ndarray vector, Py_ssize_t limit) except NULL:
+    """The data of a vector of indices, each of which is below ``limit``."""
+    if (
+        vector is None
+        or cnp.PyArray_NDIM(vector) != 1
+        or not cnp.PyArray_EquivTypenums(cnp.PyArray_TYPE(vector), cnp.NPY_INTP)
+        or not cnp.PyArray_ISCARRAY_RO(vector)
+    ):
+        raise TypeError("expected a contiguous vector of indices")
+    cdef const cnp.npy_intp* data = <cnp.npy_intp*> cnp.PyArray_DATA(vector)
+    cdef Py_ssize_t i
+    for i in range(vector.shape[0]):
+        if not 0 <= data[i] < limit:
+            raise IndexError(f"index {data[i]} is not below {limit}")
+    return data

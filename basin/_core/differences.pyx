@@ -6,27 +6,10 @@ from libc.math cimport INFINITY, NAN, copysign, fabs
 from libc.string cimport memcpy
 from scipy.linalg.cython_blas cimport dasum, idamax
 
-from basin._core.arrays cimport doubles, new_matrix, new_vector
+from basin._core.arrays cimport doubles, indices, new_matrix, new_vector
 from basin._core.loops cimport vector as sized
 
 cnp.import_array()
-
-
-cdef inline const cnp.npy_intp* indices(cnp.ndarray vector, Py_ssize_t limit) except NULL:
-    """The data of a vector of indices, each of which is below ``limit``."""
-    if (
-        vector is None
-        or cnp.PyArray_NDIM(vector) != 1
-        or not cnp.PyArray_EquivTypenums(cnp.PyArray_TYPE(vector), cnp.NPY_INTP)
-        or not cnp.PyArray_ISCARRAY_RO(vector)
-    ):
-        raise TypeError("expected a contiguous vector of indices")
-    cdef const cnp.npy_intp* data = <cnp.npy_intp*> cnp.PyArray_DATA(vector)
-    cdef Py_ssize_t i
-    for i in range(vector.shape[0]):
-        if not 0 <= data[i] < limit:
-            raise IndexError(f"index {data[i]} is not below {limit}")
-    return data
 
 
 def clipped_steps(cnp.ndarray x, double relative, cnp.ndarray floor, cnp.ndarray ceiling):

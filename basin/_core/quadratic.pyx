@@ -8,7 +8,7 @@ z_i z_j for j < i, row by row. A shorter vector leaves out the later groups, so 
 cimport numpy as cnp
 from libc.math cimport isfinite, sqrt
 
-from basin._core.arrays cimport doubles, new_matrix, new_vector
+from basin._core.arrays cimport doubles, indices, new_matrix, new_vector
 from basin._core.loops cimport fill, inner, rescale, vector
 from basin._core.regression cimport Equations, best_fitted, least_squares, prepare
 from basin._core.vector cimport PADDING, Kernels, aligned_zeros, fastest, padded, portable
@@ -43,9 +43,11 @@ def fit(
     cdef const double* z = doubles(points, 2)
     cdef const double* f = vector(values, points.shape[0])
     cdef const double* bend = doubles(bends, 1)
-    cdef const cnp.npy_intp* order = row_numbers(rows, points.shape[0])
+    cdef const cnp.npy_intp* order = indices(rows, points.shape[0])
     cdef Py_ssize_t count = rows.shape[0], n = points.shape[1], width = padded(size), j, k
     require_size(size, n)
+    if count == 0:
+        raise ValueError("a fit needs points")
     if not 0 < bends.shape[0] <= PADDING:
         raise ValueError(f"a fit takes 1 to {PADDING} bends")
 
@@ -114,20 +116,6 @@ cdef int require_size(Py_ssize_t size, Py_ssize_t n) except -1:
     if n < 1 or (size != 1 + n and size != 1 + 2 * n and size != (n + 1) * (n + 2) // 2):
         raise ValueError(f"no polynomial in {n} variables has {size} coefficients")
     return 0
-
-
-cdef const cnp.npy_intp* row_numbers(cnp.ndarray rows, Py_ssize_t limit) except NULL:
-    cdef bint is_vector = rows.ndim == 1 and cnp.PyArray_ISCARRAY_RO(rows)
-    if not is_vector or cnp.PyArray_TYPE(rows) != cnp.NPY_INTP:
-        raise TypeError("expected a contiguous vector of indices")
-    if rows.shape[0] == 0:
-        raise ValueError("a fit needs points")
-    cdef const cnp.npy_intp* numbers = <const cnp.npy_intp*> cnp.PyArray_DATA(rows)
-    cdef Py_ssize_t k
-    for k in range(rows.shape[0]):
-        if not 0 <= numbers[k] < limit:
-            raise IndexError(f"there is no row {numbers[k]}")
-    return numbers
 
 
 cdef inline double bent(double u, double bend) noexcept nogil:

@@ -87,7 +87,7 @@ def test_mismatched_sizes_are_refused():
     points, values = np.ones((9, 2)), np.ones(9)
     with pytest.raises(ValueError, match="has 4 coefficients"):
         quadratic.evaluate(np.ones(4), points)
-    with pytest.raises(IndexError, match="no row 9"):
+    with pytest.raises(IndexError, match="index 9"):
         quadratic.fit(points, values, np.array([9]), 3, BENDS, 0.25, 20, 9)
     with pytest.raises(ValueError, match="vector of 9 numbers"):
         quadratic.fit(points, values[:3], np.array([0]), 3, BENDS, 0.25, 20, 9)
