@@ -43,7 +43,8 @@ def test_bounds_at_the_optimum_cost_little_more_than_none(active):
 
 
 def test_a_sigma_far_wider_than_the_box_is_cut_down():
-    result = basin.minimize(lambda x: sphere(x - 0.3), [0.5] * 5, bounds=[(0, 1)] * 5, sigma=1e6)
+    options = {"bounds": [(0, 1)] * 5, "sigma": 1e6, "seed": 1}
+    result = basin.minimize(lambda x: sphere(x - 0.3), [0.5] * 5, **options)
     np.testing.assert_allclose(result.x, 0.3, atol=1e-6)
 
 
