@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Sequence
-from types import SimpleNamespace
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -10,7 +9,7 @@ from numpy.typing import ArrayLike
 from basin import _checks
 from basin.api.arguments import refuse_unknown_options
 from basin.api.fit_arguments import box_from_sides, parameter_names, with_fixed
-from basin.api.objective import with_args
+from basin.api.objective import residual_problem
 from basin.api.run import RunOptions, Setup, run
 from basin.framework.box import Box
 from basin.framework.criteria import CostTolerance, Criterion, ParamTolerance
@@ -99,7 +98,8 @@ def least_squares(
     solver = _METHODS[name](loss=loss, f_scale=f_scale, absolute_sigma=absolute_sigma, **tolerances)
     if seed is not None:
         _checks.whole_number("seed", seed)
-    problem: Any = _problem(residual, jac, args, _checks.flag("vectorized", vectorized), box)
+    vectorized = _checks.flag("vectorized", vectorized)
+    problem: Any = residual_problem(residual, jac, args, vectorized, box)
     criteria: list[Criterion] = solver.default_criteria() if max_iter is None else []
     scheme = "auto" if jac is None or jac is False else jac
     if isinstance(scheme, str):
@@ -153,26 +153,6 @@ def _method_name(method: Any, box: Box | None) -> str:
     if bounded and name != "trf":
         raise ValueError(f"method {name!r} cannot use bounds: leave them out, or choose 'trf'")
     return name
-
-
-def _problem(
-    residual: Any, jac: Any, args: Any, vectorized: bool, box: Box | None
-) -> SimpleNamespace:
-    problem = SimpleNamespace()
-    if box is not None:
-        problem.lower, problem.upper = box.lower, box.upper
-    residual = with_args("residual", residual, args)
-    if jac is True:
-        if vectorized:
-            raise ValueError("jac=True cannot be vectorized: pass the Jacobian as its own function")
-        problem.residual_and_jacobian = residual
-    elif vectorized:
-        problem.residual_batch = residual
-    else:
-        problem.residual = residual
-    if not (jac is None or isinstance(jac, (bool, str))):
-        problem.jacobian = with_args("jac", jac, args)
-    return problem
 
 
 def _differenced(problem: Any, scheme: str, sparsity: Any, precision: Any, n: int) -> FiniteDiff:

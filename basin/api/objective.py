@@ -43,9 +43,6 @@ def objective_problem(
 
     A ``jac`` or ``hess`` that names a difference scheme is left to the method.
     """
-    problem = SimpleNamespace(constraints=constraints)
-    if box is not None:
-        problem.lower, problem.upper = box.lower, box.upper
     if not is_compiled(fun):
         fun = with_args("fun", fun, args)
     elif jac is True or vectorized or not (isinstance(args, tuple) and not args):
@@ -53,16 +50,32 @@ def objective_problem(
             "a compiled objective takes one point and returns one number, so it cannot have args, "
             "vectorized=True or jac=True: pass data as the user_data of a scipy.LowLevelCallable"
         )
-    if jac is True:
-        if vectorized:
-            raise ValueError("jac=True cannot be vectorized: pass the gradient as its own function")
-        problem.cost_and_gradient = fun
-    elif vectorized:
-        problem.cost_batch = fun
-    else:
-        problem.cost = fun
-    if not isinstance(jac, bool | str | None):
-        problem.gradient = with_args("jac", jac, args)
+    problem = _problem_of("cost", "gradient", fun, jac, args, vectorized, box)
+    problem.constraints = constraints
     if not isinstance(hess, str | None):
         problem.hessian = with_args("hess", hess, args)
     return problem
+
+
+def residual_problem(
+    residual: Any, jac: Any, args: Any, vectorized: bool, box: Box | None
+) -> SimpleNamespace:
+    """The same for the arguments of ``least_squares``."""
+    residual = with_args("residual", residual, args)
+    return _problem_of("residual", "Jacobian", residual, jac, args, vectorized, box)
+
+
+def _problem_of(
+    value: str, slope: str, function: Any, jac: Any, args: Any, vectorized: bool, box: Box | None
+) -> SimpleNamespace:
+    """A problem whose ``function`` gives this kind of ``value``, and ``jac`` this ``slope``."""
+    if jac is True and vectorized:
+        raise ValueError(f"jac=True cannot be vectorized: pass the {slope} as its own function")
+    slope = slope.lower()
+    method = f"{value}_and_{slope}" if jac is True else f"{value}_batch" if vectorized else value
+    parts = {method: function}
+    if not (jac is None or isinstance(jac, (bool, str))):
+        parts[slope] = with_args("jac", jac, args)
+    if box is not None:
+        parts["lower"], parts["upper"] = box.lower, box.upper
+    return SimpleNamespace(**parts)
