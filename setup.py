@@ -22,6 +22,7 @@ else:
     FLAGS = ["-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math"]
     FLAGS += ["-O1", "-g"] if CHECKED else ["-O3", "-g0"]
 
+KERNELS = sorted(CORE.rglob("*.pyx"))
 HEADERS = [header.as_posix() for header in sorted(CORE.rglob("*.h"))]
 
 
@@ -41,7 +42,7 @@ if __name__ == "__main__":
     setup(
         ext_modules=cythonize(
             [extension(SHARED, CORE / "_memoryviews.c")]
-            + [extension(f"basin._core.{pyx.stem}", pyx) for pyx in sorted(CORE.glob("*.pyx"))],
+            + [extension(".".join(pyx.with_suffix("").parts), pyx) for pyx in KERNELS],
             build_dir="build/checked" if CHECKED else "build/cython",
             nthreads=os.cpu_count(),
             shared_utility_qualified_name=SHARED,

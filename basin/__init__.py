@@ -25,10 +25,10 @@ from basin.framework.criteria import (
     TargetCost,
 )
 from basin.framework.executor import Executor
-from basin.framework.ledger import EvalCounts
 from basin.framework.observer import Observer
-from basin.framework.problem import Problem
-from basin.framework.protocols import (
+from basin.framework.problem.evaluation_log import EvalCounts
+from basin.framework.problem.problem import Problem
+from basin.framework.problem.protocols import (
     BoxConstraints,
     CostFunction,
     Gradient,

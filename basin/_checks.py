@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from basin._core.calls import all_finite
+from basin._core.runtime.calls import all_finite
 from basin._typing import Mask, Vector
 
 _T = TypeVar("_T")

@@ -4,9 +4,9 @@
 
 from basin.api.ask_tell import AskTell
 from basin.api.derivatives import check_derivatives
-from basin.api.fit import least_squares
-from basin.api.fit_curve import curve_fit
-from basin.framework.finite_diff import FiniteDiff
+from basin.api.fit.curve_fit import curve_fit
+from basin.api.fit.least_squares import least_squares
+from basin.framework.differences.finite_diff import FiniteDiff
 from basin.solvers.cma.criteria import CmaEsCostTolerance, CmaEsStall, CmaEsTolerance
 from basin.solvers.cma.inject import CmaInject, CmaInjectState
 from basin.solvers.cma.solver import BoundedCmaEs, CmaEs
@@ -24,5 +24,5 @@ from basin.solvers.local.lbfgs import Lbfgs, LbfgsState
 from basin.solvers.local.line_search import Backtracking, ConstantStep
 from basin.solvers.local.more_thuente import MoreThuente
 from basin.solvers.local.nelder_mead import NelderMead, NelderMeadState
-from basin.solvers.local.random_search import RandomSearch, RandomSearchState
 from basin.solvers.local.trust_region import TrustRegion, TrustRegionState
+from basin.solvers.random_search import RandomSearch, RandomSearchState

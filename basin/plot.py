@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 import basin
 from basin import _checks, _extras
 from basin._typing import Matrix, Vector
-from basin.api.fit_data import finite_data, predictors
+from basin.api.fit.data import finite_data, predictors
 from basin.framework.fit_report import Fit
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import basin
-from bench.cma_reference import Array, ReferenceCmaEs
+from problems.cma_reference import Array, ReferenceCmaEs
 
 Objective = Callable[[Any], float]
 

@@ -13,9 +13,9 @@ from scipy.optimize import NonlinearConstraint
 import basin
 from basin import testfunctions
 from bench.cma_peers import Task, ours, pycma, pycma_search
-from bench.cma_problems import CONSTRAINED, ellipsoid, ellipsoid_on_bounds
-from bench.cma_reference import Array
 from bench.measure import print_table
+from problems.cma import CONSTRAINED, ellipsoid, ellipsoid_on_bounds
+from problems.cma_reference import Array
 
 SEEDS = range(1, 12)
 TARGET = 1e-8

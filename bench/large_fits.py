@@ -13,7 +13,7 @@ from scipy import optimize, sparse
 
 import basin
 from bench.measure import hardware, interleaved, print_table, seconds
-from bench.mgh import Array, broyden_tridiagonal
+from problems.mgh import Array, broyden_tridiagonal
 
 Fits = dict[str, Callable[[], Array]]
 

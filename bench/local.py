@@ -17,9 +17,9 @@ import scipy.optimize
 
 import basin
 from basin._typing import Matrix, Vector
-from basin.framework.finite_diff import FiniteDiff
+from basin.framework.differences.finite_diff import FiniteDiff
 from bench.measure import print_table
-from bench.mgh import PROBLEMS, MghProblem
+from problems.mgh import PROBLEMS, MghProblem
 
 BUDGET = 20_000
 

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import optimize
 
 from bench.measure import print_table
-from bench.mgh import PROBLEMS, Array, MghProblem
 from bench.nist import WITHOUT_JACOBIAN, Contender, Counted
+from problems.mgh import PROBLEMS, Array, MghProblem
 
 CONTENDERS: dict[str, Contender] = WITHOUT_JACOBIAN | {
     "least_squares, trf": lambda f, _, x0: optimize.least_squares(f, x0).x

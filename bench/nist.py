@@ -13,7 +13,7 @@ from scipy import optimize
 
 import basin
 from bench.measure import hardware, interleaved, print_table, seconds
-from bench.nist_problems import NAMES, Array, digits, load
+from problems.nist import NAMES, Array, digits, load
 
 # A contender takes the residual function, the Jacobian and the start, and returns the parameters.
 Contender = Callable[[Any, Any, Array], Array]

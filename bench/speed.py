@@ -15,13 +15,13 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import basin
-from basin._core import jacobi, vector
-from basin._core.chacha import ChaCha8
+from basin._core.linalg import jacobi, vector
+from basin._core.random.chacha import ChaCha8
 from basin.solvers.cma.distribution import Distribution
 from bench import cma_peers
 from bench.cma_peers import Peer, Runner, Task, installed, ours
-from bench.cma_problems import ellipsoid
 from bench.measure import hardware, interleaved, print_table, seconds
+from problems.cma import ellipsoid
 
 #: Budgets that span several refreshes of the factorisation.
 BUDGETS = {2: 3000, 10: 3000, 40: 3000, 100: 3000, 400: 2000, 1000: 2000}

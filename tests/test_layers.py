@@ -13,7 +13,10 @@ LAYERS = [
     {""},
     {"_on_demand"},
     {"api"},
-    {"solvers", "observers"},
+    {"checkpoint"},
+    {"observers"},
+    {"solvers"},
+    {"sampling"},
     {"framework"},
     {"evaluation"},
     {"_checks", "_extras"},
@@ -71,4 +74,4 @@ def test_every_import_points_down():
     ],
 )
 def test_an_upward_import_is_noticed(source, is_cython):
-    assert len(upward_imports("basin.framework.problem", source, is_cython)) == 1
+    assert len(upward_imports("basin.framework.problem.problem", source, is_cython)) == 1

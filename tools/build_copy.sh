@@ -5,4 +5,4 @@ set -eu
 
 rm -rf "$1"
 python setup.py --quiet build --build-lib "$1" --build-temp "$1/objects"
-cp -R pyproject.toml bench tests "$1"
+cp -R pyproject.toml bench problems tests "$1"

@@ -13,7 +13,7 @@ CFLAGS=-DBASIN_PLAIN_C sh tools/build_copy.sh build/plain
 # Both are 64-bit Linux, so this Python's headers serve. The modules are linked, but not run.
 CC=aarch64-linux-gnu-gcc CFLAGS=-Werror=implicit-function-declaration \
     sh tools/build_copy.sh build/aarch64
-for module in build/aarch64/basin/_core/*.so; do
+for module in build/aarch64/basin/_core/*/*.so; do
     aarch64-linux-gnu-readelf --file-header "$module" | grep -q AArch64
     echo "built for aarch64: $(basename "$module" | cut -d. -f1)"
 done

@@ -18,8 +18,10 @@ def complaint_of(work: Callable[[], object]) -> str:
 
 package = Path(basin.__file__).parent
 assert package.is_relative_to(sys.prefix), f"{package} is not an installed copy"
-kernels = [path.name.split(".")[0] for path in package.glob("_core/[!_]*.so")]
-wanted = ["py.typed", "include/basin.h", "include/basin.hpp", *(f"_core/{k}.pyi" for k in kernels)]
+kernels = [
+    path.with_name(f"{path.name.split('.')[0]}.pyi") for path in package.glob("_core/*/*.so")
+]
+wanted = ["py.typed", "include/basin.h", "include/basin.hpp", *kernels]
 missing = [name for name in wanted if not (package / name).exists()]
 assert kernels and not missing, f"the installation lacks {missing or 'its kernels'}"
 

@@ -15,4 +15,5 @@ export ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 UBSAN_OPTIONS=pri
 export PYTHONMALLOC=malloc PYTHONPATH="$PWD"
 LD_PRELOAD="$(gcc -print-file-name=libasan.so) $(gcc -print-file-name=libstdc++.so)" \
     python -m pytest --capture=sys --timeout 1800 \
-    tests/_core tests/solvers tests/evaluation/test_compiled.py tests/test_properties.py
+    tests/_core tests/sampling tests/solvers tests/framework/space \
+    tests/evaluation/test_compiled.py tests/test_properties.py

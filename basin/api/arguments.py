@@ -7,8 +7,8 @@ import numpy as np
 
 from basin import _checks
 from basin._typing import Vector
-from basin.framework.box import Box
 from basin.framework.criteria import Criterion, MaxCostEvals, MaxIter, MaxTime, TargetCost
+from basin.framework.space.box import Box
 
 # What other libraries call basin's options, where the spelling alone would not lead there.
 _NAMES_ELSEWHERE = {

@@ -13,13 +13,13 @@ from basin import _checks
 from basin._typing import Matrix, Vector
 from basin.api.arguments import box_from_pairs, limits, refuse_unknown_options
 from basin.api.methods.cma import OPTIONS, first_state, spending
-from basin.framework.constraints import ConstraintValues, constraints_of
 from basin.framework.iteration import first_stop
+from basin.framework.problem.constraints import ConstraintValues, constraints_of
 from basin.framework.result import Result, result_of
 from basin.framework.termination import Stop, TerminationReason
+from basin.sampling.candidates import Candidates
+from basin.sampling.matcher import Counter
 from basin.solvers.cma import steps
-from basin.solvers.cma.candidates import Candidates
-from basin.solvers.cma.counter import Counter
 from basin.solvers.cma.settings import Settings
 from basin.solvers.cma.state import CmaEsState
 
@@ -83,7 +83,7 @@ class AskTell:
         """The best point told so far. With ``noise``, the mean and the last median value."""
         with self._lock:
             state, noisy = self._state, self._settings.noise
-            fields = steps.noisy_result(state, state.search.run.trend.level) if noisy else {}
+            fields = steps.noisy_result(state, state.search.run.history.level) if noisy else {}
             return result_of(state, self._stop(), fields)
 
     def ask(self, count: int | None = None) -> Matrix:

@@ -13,9 +13,9 @@ from basin._typing import Matrix, Vector
 from basin.api.arguments import box_from_pairs
 from basin.api.objective import with_args
 from basin.evaluation.values import ReturnValueError, as_matrix, as_parts, as_vector
-from basin.framework.box import Box
-from basin.framework.finite_diff import FiniteDiff
-from basin.framework.problem import Problem
+from basin.framework.differences.finite_diff import FiniteDiff
+from basin.framework.problem.problem import Problem
+from basin.framework.space.box import Box
 
 
 @dataclass(frozen=True)

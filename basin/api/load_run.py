@@ -77,7 +77,7 @@ def load_run(path: str | os.PathLike[str]) -> StoredRun:
 
     It needs no objective, runs no code from the file and does not change it.
     """
-    from basin.observers.checkpoint.file import Reader, path_of
+    from basin.checkpoint.file import Reader, path_of
 
     path = path_of("path", path)
     if not path.exists():

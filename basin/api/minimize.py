@@ -12,7 +12,7 @@ from basin.api.methods.method import Request
 from basin.api.methods.table import find_method, method_name, methods_that_honour
 from basin.api.objective import objective_problem
 from basin.api.run import RunOptions, run, seed_of_run
-from basin.framework.constraints import constraints_of
+from basin.framework.problem.constraints import constraints_of
 from basin.framework.result import Result
 from basin.observers.callback import Progress
 

@@ -8,8 +8,8 @@ from typing import Any
 from basin import _checks
 from basin._typing import Vector
 from basin.evaluation.compiled import is_compiled
-from basin.framework.box import Box
-from basin.framework.constraints import Constraints
+from basin.framework.problem.constraints import Constraints
+from basin.framework.space.box import Box
 
 
 @dataclass(frozen=True)

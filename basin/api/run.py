@@ -59,8 +59,8 @@ def run(setup: Setup, options: RunOptions, identity: Callable[[], dict[str, Any]
     if options.checkpoint is None:
         return Executor(setup.problem, setup.solver, setup.state, **arguments).run()
 
-    from basin.observers.checkpoint.file import path_of
-    from basin.observers.checkpoint.resume import run_with_checkpoint
+    from basin.checkpoint.file import path_of
+    from basin.checkpoint.resume import run_with_checkpoint
 
     path = path_of("checkpoint", options.checkpoint)
     return run_with_checkpoint(path, identity(), *setup[:3], **arguments)
@@ -73,8 +73,8 @@ def seed_of_run(seed: Any, checkpoint: Any) -> int | None:
     if checkpoint is None:
         return None
 
-    from basin.observers.checkpoint.file import path_of
-    from basin.observers.checkpoint.stored import stored_seed
+    from basin.checkpoint.file import path_of
+    from basin.checkpoint.stored import stored_seed
 
     stored = stored_seed(path_of("checkpoint", checkpoint))
     return draw_seed() if stored is None else stored
@@ -85,7 +85,7 @@ def _observers(options: RunOptions, criteria: list[Criterion]) -> list[Observer]
     if _checks.flag("history", options.history):
         observers.append(History())
     if _checks.flag("progress", options.progress):
-        from basin.observers.progress import progress_observer
+        from basin.observers.progress.view import progress_observer
 
         observers.append(progress_observer(criteria))
     if options.callback is not None:

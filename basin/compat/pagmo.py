@@ -8,8 +8,8 @@ import numpy as np
 import basin
 from basin import _checks
 from basin._typing import Matrix, Vector
-from basin.framework.box import Box
 from basin.framework.random import draw_seed
+from basin.framework.space.box import Box
 from basin.solvers.cma.pagmo import LEAST_POPSIZE, PagmoCmaEs, PagmoState, PagmoTolerance
 
 __all__ = ["cmaes"]

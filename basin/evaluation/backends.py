@@ -16,12 +16,12 @@ from joblib.parallel import (
 )
 
 from basin import _checks, _extras
-from basin._core.native import NativeFunction
+from basin._core.runtime.native import NativeFunction
 from basin.evaluation.batch import Task
-from basin.evaluation.cluster import DaskPool
 from basin.evaluation.evaluator import Evaluator
-from basin.evaluation.foreign import BackendPool
-from basin.evaluation.processes import ProcessPool
+from basin.evaluation.processes.pool import ProcessPool
+from basin.evaluation.remote.dask_cluster import DaskPool
+from basin.evaluation.remote.joblib_backend import BackendPool
 from basin.evaluation.serial import SerialEvaluator
 from basin.evaluation.threads import ThreadPool
 

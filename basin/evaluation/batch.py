@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from basin._core.calls import Batch as Batch
-from basin._core.calls import call_for_array, copy_of
+from basin._core.runtime.calls import Batch as Batch
+from basin._core.runtime.calls import call_for_array, copy_of
 from basin._typing import Matrix, Vector
 
 

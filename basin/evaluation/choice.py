@@ -52,6 +52,6 @@ def _configured() -> bool:
 
 
 def _inside_dask_task() -> bool:
-    from basin.evaluation.cluster import inside_dask_task
+    from basin.evaluation.remote.dask_cluster import inside_dask_task
 
     return inside_dask_task()

@@ -6,7 +6,7 @@ import sys
 from _ctypes import CFuncPtr
 from typing import Any
 
-from basin._core.native import NativeFunction
+from basin._core.runtime.native import NativeFunction
 
 _SIGNATURE = re.compile(r"double\((?P<count>\w+),double\*(?P<data>,void\*)?\)")
 _POINTER_BYTES = ctypes.sizeof(ctypes.c_void_p)

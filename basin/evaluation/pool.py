@@ -1,4 +1,4 @@
-"""What all evaluators with workers share: jobs, their outcomes, and the account of both."""
+"""What all evaluators with workers share: jobs, their outcomes, and the count of calls."""
 
 from abc import abstractmethod
 from collections import deque
@@ -50,7 +50,7 @@ def attempt(task: Task, points: Matrix) -> Outcome:
 
 
 class Pool(Evaluator):
-    """Splits batches into jobs, and keeps their account. A subclass gets them to its workers.
+    """Splits batches into jobs, and counts the calls. A subclass gets them to its workers.
 
     It takes jobs from ``_waiting``, and calls ``_settle`` once for each that a worker began.
     """
@@ -71,7 +71,7 @@ class Pool(Evaluator):
 
     @abstractmethod
     def _receive(self) -> None:
-        """Wait a short while at most for news from the workers, and settle what has ended."""
+        """Wait a short while at most for a message from the workers, and settle what has ended."""
 
     @abstractmethod
     def _halt(self, urgent: bool) -> None:

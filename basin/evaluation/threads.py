@@ -24,7 +24,7 @@ def interrupt_thread(ident: int) -> None:
     )
 
 
-class _Crew:
+class _ThreadGroup:
     """Long-lived tasks on a thread pool, each taking the next job as soon as it is free."""
 
     def __init__(self, size: int) -> None:
@@ -51,7 +51,7 @@ class _Crew:
                 self.calling.discard(ident)
                 self.ended.put(job)
 
-    def dismiss(self) -> None:
+    def shut_down(self) -> None:
         for _ in range(self._size):
             self.jobs.put(None)
         self._backend.terminate()
@@ -62,57 +62,57 @@ class ThreadPool(Pool):
 
     def __init__(self, tasks: Mapping[str, Task], workers: int, reject: bool) -> None:
         super().__init__(tasks, workers, reject)
-        self._crew: _Crew | None = None
+        self._group: _ThreadGroup | None = None
         self._out: set[Job] = set()
 
     @property
     def busy(self) -> int:
-        crew = self._crew
-        return len(crew.calling) if crew else 0
+        group = self._group
+        return len(group.calling) if group else 0
 
     def close(self) -> None:
-        crew, self._crew = self._crew, None
+        group, self._group = self._group, None
         BLAS_LIMIT.release(self)
-        if crew:
-            crew.dismiss()
+        if group:
+            group.shut_down()
 
     def _dispatch(self) -> None:
         if not self._waiting:
             return
-        crew = self._crew = self._crew or _Crew(self.workers)
+        group = self._group = self._group or _ThreadGroup(self.workers)
         # Only calls side by side are limited: the solver's algebra is that of a serial run.
         if len(self._waiting) + len(self._out) > 1:
-            BLAS_LIMIT.hold(self, crew.inner_threads)
+            BLAS_LIMIT.hold(self, group.inner_threads)
         # A listener must have heard of a thread's point before that thread begins another.
         while self._waiting and (self.listener is None or len(self._out) < self.workers):
             job = self._waiting.popleft()
             self._out.add(job)
-            crew.jobs.put(job)
+            group.jobs.put(job)
 
     def _receive(self) -> None:
-        if self._crew is None:
+        if self._group is None:
             return
         with contextlib.suppress(Empty):
-            job = self._crew.ended.get(timeout=0.05)
+            job = self._group.ended.get(timeout=0.05)
             self._out.remove(job)
-            self._settle(job, self._crew.outcomes.pop(job))
+            self._settle(job, self._group.outcomes.pop(job))
         if not self._out:
             BLAS_LIMIT.release(self)
 
     def _halt(self, urgent: bool) -> None:
-        crew = self._crew
-        if crew is None:
+        group = self._group
+        if group is None:
             return
         with contextlib.suppress(Empty):
             while True:
-                self._out.discard(crew.jobs.get_nowait())
+                self._out.discard(group.jobs.get_nowait())
         if urgent:
-            for ident in tuple(crew.calling):
+            for ident in tuple(group.calling):
                 interrupt_thread(ident)
         deadline = monotonic() + GRACE if urgent else math.inf
         while self._out and monotonic() < deadline:
             self._receive()
         while self._out:
             job = self._out.pop()
-            self._settle(job, crew.outcomes.get(job, ABANDONED))
+            self._settle(job, group.outcomes.get(job, ABANDONED))
         self.close()

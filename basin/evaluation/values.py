@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from basin._core.calls import copy_of
+from basin._core.runtime.calls import copy_of
 from basin._typing import Matrix, Vector
 
 _FLOAT64 = np.dtype(np.float64)

@@ -9,7 +9,7 @@ from basin.evaluation.choice import EvaluationSettings
 from basin.framework.criteria import Criterion, MaxCostEvals, MaxGradientEvals
 from basin.framework.iteration import first_stop, iterate, no_finite_value, start
 from basin.framework.observer import Observer
-from basin.framework.problem import BudgetSpentError, Problem
+from basin.framework.problem.problem import BudgetSpentError, Problem
 from basin.framework.result import Result, result_of
 from basin.framework.solver import Solver, StateT
 from basin.framework.state import State

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from basin._typing import Matrix, Vector
-from basin.framework.box import Box
+from basin.framework.space.box import Box
 
 if TYPE_CHECKING:
     from basin.framework.result import Result

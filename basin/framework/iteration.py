@@ -4,8 +4,8 @@ import math
 from collections.abc import Sequence
 
 from basin.framework.criteria import Criterion
-from basin.framework.ledger import Ledger
-from basin.framework.problem import Problem
+from basin.framework.problem.evaluation_log import EvaluationLog
+from basin.framework.problem.problem import Problem
 from basin.framework.solver import Solver, StateT
 from basin.framework.state import State
 from basin.framework.termination import Stop, TerminationReason
@@ -51,7 +51,7 @@ def first_stop(criteria: Sequence[Criterion], state: State) -> Stop | None:
     return None
 
 
-def _is_hopeless(ledger: Ledger) -> bool:
+def _is_hopeless(ledger: EvaluationLog) -> bool:
     fatal = sum(failure.cause != "exception" for failure in ledger.failures)
     ended = ledger.counts.nfev - len(ledger.in_flight)
     return ended >= PATIENCE_FOR_A_FINITE_VALUE or fatal >= PATIENCE_FOR_A_SURVIVOR
@@ -69,7 +69,7 @@ def advance(
     )
 
 
-def no_finite_value(ledger: Ledger) -> Stop:
+def no_finite_value(ledger: EvaluationLog) -> Stop:
     """The stop of a run in which every point was rejected, with the cause."""
     count = ledger.counts.nfev
     points = "the one point" if count == 1 else f"all {count} points"

@@ -1,6 +1,6 @@
 """The interface of whatever watches a run."""
 
-from basin.framework.problem import Problem
+from basin.framework.problem.problem import Problem
 from basin.framework.result import Result
 from basin.framework.state import State
 

@@ -3,7 +3,7 @@
 import os
 from typing import Any
 
-from basin._core.chacha import ChaCha8
+from basin._core.random.chacha import ChaCha8
 from basin.framework.record import Record
 
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from basin._typing import Matrix, Vector
 from basin.evaluation.batch import Failure
-from basin.framework.constraints import FEASIBILITY_TOLERANCE
 from basin.framework.fit_report import Fit, report
+from basin.framework.problem.constraints import FEASIBILITY_TOLERANCE
 from basin.framework.state import State
 from basin.framework.termination import Stop, TerminationReason
 

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from typing import Any, Generic, TypeVar
 
 from basin.framework.criteria import Criterion
-from basin.framework.problem import Problem
+from basin.framework.problem.problem import Problem
 from basin.framework.state import State
 from basin.framework.termination import Stop
 

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from basin import _checks
 from basin._typing import Vector
-from basin.framework.ledger import EvalCounts, Ledger
+from basin.framework.problem.evaluation_log import EvalCounts, EvaluationLog
 from basin.framework.record import Record
 
 
@@ -35,7 +35,7 @@ class State(Record):
         self.seed: int | None = None
         self.started = False
         self.improved_at = 0
-        self.ledger = Ledger()
+        self.ledger = EvaluationLog()
 
     @property
     def counts(self) -> EvalCounts:

@@ -1,1 +1,1 @@
-"""What watches a run: the callback, the history, the progress display, the checkpoint."""
+"""What watches a run: the callback, the history and the progress display."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from basin._typing import Vector
 from basin.framework.observer import Observer
-from basin.framework.problem import Problem
+from basin.framework.problem.problem import Problem
 from basin.framework.state import State
 
 

@@ -1,7 +1,7 @@
 """Keeps an entry for each iteration."""
 
 from basin.framework.observer import Observer
-from basin.framework.problem import Problem
+from basin.framework.problem.problem import Problem
 from basin.framework.result import Iteration, Result
 from basin.framework.state import State
 

@@ -1,6 +1,6 @@
 import pytest
 
-from basin._core import vector
+from basin._core.linalg import vector
 
 
 @pytest.fixture(params=vector.instruction_sets())

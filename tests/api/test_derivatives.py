@@ -4,7 +4,7 @@ from scipy import sparse
 from scipy.optimize import rosen, rosen_der, rosen_hess
 
 import basin
-from bench import mgh
+from problems import mgh
 from tests.helpers import Recorder
 
 X = np.array([-1.2, 0.7, 1.9])

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import basin
 from basin.compat.pagmo import cmaes
-from basin.framework.box import Box
+from basin.framework.space.box import Box
 from basin.solvers.cma.pagmo import PagmoCmaEs, PagmoState
 from tests.helpers import rosenbrock
 

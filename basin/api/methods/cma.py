@@ -9,7 +9,7 @@ from basin._typing import Vector
 from basin.api.arguments import step_sizes
 from basin.api.methods.method import Method, Request
 from basin.api.run import Setup
-from basin.framework.box import Box
+from basin.framework.space.box import Box
 from basin.solvers.cma.settings import Settings
 from basin.solvers.cma.solver import CmaEs
 from basin.solvers.cma.state import CmaEsState

@@ -17,7 +17,7 @@ from basin.framework.criteria import (
     ParamTolerance,
     SimplexTolerance,
 )
-from basin.framework.finite_diff import FiniteDiff, difference_method
+from basin.framework.differences.finite_diff import FiniteDiff, difference_method
 from basin.framework.random import draw_seed
 from basin.framework.solver import Solver
 from basin.framework.state import State
@@ -28,8 +28,8 @@ from basin.solvers.local.lbfgs import Lbfgs
 from basin.solvers.local.line_search import Backtracking, ConstantStep
 from basin.solvers.local.more_thuente import MoreThuente
 from basin.solvers.local.nelder_mead import NelderMead, NelderMeadState
-from basin.solvers.local.random_search import RandomSearch, RandomSearchState
 from basin.solvers.local.trust_region import TrustRegion, TrustRegionState
+from basin.solvers.random_search import RandomSearch, RandomSearchState
 
 _LINE_SEARCHES = {"more-thuente": MoreThuente, "backtracking": Backtracking}
 _TOLERANCES = ("tol_grad", "tol_x", "tol_fun")

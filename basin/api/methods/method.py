@@ -6,8 +6,8 @@ from typing import Any
 
 from basin._typing import Vector
 from basin.api.run import RunOptions, Setup
-from basin.framework.box import Box
-from basin.framework.constraints import Constraints
+from basin.framework.problem.constraints import Constraints
+from basin.framework.space.box import Box
 
 
 @dataclass(frozen=True, kw_only=True)

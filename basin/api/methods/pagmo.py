@@ -9,8 +9,8 @@ from basin import _checks
 from basin.api.arguments import step_sizes
 from basin.api.methods.method import Method, Request
 from basin.api.run import Setup
-from basin.framework.box import Box
 from basin.framework.criteria import Criterion, MaxIter
+from basin.framework.space.box import Box
 from basin.solvers.cma.pagmo import LEAST_POPSIZE, PagmoCmaEs, PagmoState, PagmoTolerance
 from basin.solvers.cma.parameters import default_popsize
 

@@ -7,7 +7,7 @@ from basin import _checks
 from basin.api.arguments import step_sizes
 from basin.api.methods.method import Method, Request
 from basin.api.run import Setup
-from basin.framework.finite_diff import FiniteDiff
+from basin.framework.differences.finite_diff import FiniteDiff
 from basin.solvers.portfolio.solver import Portfolio, PortfolioState
 
 

@@ -48,7 +48,7 @@ class AllTests(Criterion):
         if not state.search.runs:
             return None
         run = state.search.runs[0]
-        if run.distribution.is_calm(run.trend, self._least_spread, self._least_gap):
+        if run.distribution.is_calm(run.history, self._least_spread, self._least_gap):
             return None
         return self.check_run(run)
 
@@ -87,22 +87,22 @@ class CmaEsCostTolerance(RunCriterion):
         self.tolerance = _checks.tolerance("tol_fun", tolerance)
 
     def check_run(self, run: Run) -> Stop | None:
-        trend, tolerance = run.trend, self.tolerance
-        scale, size = trend.scale, abs(trend.level)
-        if not trend.gap <= _NOISE * tolerance * scale + _ROUNDING * size or not (
+        history, tolerance = run.history, self.tolerance
+        scale, size = history.scale, abs(history.level)
+        if not history.gap <= _NOISE * tolerance * scale + _ROUNDING * size or not (
             tolerance and scale
         ):
             return None
-        found = trend.recent_range()
+        found = history.recent_range()
         threshold = max(tolerance * min(1.0, scale), _ROUNDING * size)
         noise_floor = _NOISE * tolerance * min(size, scale)
-        if threshold < found <= noise_floor and trend.has_levelled():
+        if threshold < found <= noise_floor and history.has_levelled():
             threshold = noise_floor
         if not found <= threshold < float("inf"):
             return None
         return Stop(
             TerminationReason.COST_TOLERANCE,
-            f"the values of the last {trend.window} generations lie within {found:.3g}, "
+            f"the values of the last {history.window} generations lie within {found:.3g}, "
             f"inside the tolerance {threshold:.3g}",
         )
 
@@ -116,7 +116,7 @@ class CmaEsStall(RunCriterion):
     """
 
     def check_run(self, run: Run) -> Stop | None:
-        distribution, trend = run.distribution, run.trend
+        distribution, history = run.distribution, run.history
         spread, condition = distribution.spread, distribution.covariance.condition
         if distribution.failed:
             return Stop(
@@ -140,15 +140,17 @@ class CmaEsStall(RunCriterion):
                 TerminationReason.NO_FINITE_VALUE,
                 f"every point of the last {distribution.rejected_for} generations was rejected",
             )
-        if trend.flat_for and trend.flat_for >= (trend.window + 1 if trend.scale else _PATIENCE):
+        if history.flat_for and history.flat_for >= (
+            history.window + 1 if history.scale else _PATIENCE
+        ):
             return Stop(
                 TerminationReason.FLAT_VALUES,
-                f"all values were equal in each of the last {trend.flat_for} generations",
+                f"all values were equal in each of the last {history.flat_for} generations",
             )
-        if trend.stagnant:
+        if history.stagnant:
             return Stop(
                 TerminationReason.NO_IMPROVEMENT,
-                f"the values have not improved for at least {trend.patience} generations",
+                f"the values have not improved for at least {history.patience} generations",
             )
         return None
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from basin._core.covariance import Covariance
-from basin._core.covariance_cholesky import CholeskyCovariance
-from basin._core.covariance_jacobi import JacobiCovariance
-from basin._core.gaussian import Gaussian
-from basin._core.ranking import ranking
-from basin._core.trend import Trend
+from basin._core.cma.cost_history import CostHistory
+from basin._core.cma.covariance import Covariance
+from basin._core.cma.covariance_cholesky import CholeskyCovariance
+from basin._core.cma.covariance_jacobi import JacobiCovariance
+from basin._core.cma.gaussian import Gaussian
+from basin._core.linalg.ranking import ranking
 from basin._typing import Indices, Vector
 from basin.framework.record import Record
 from basin.solvers.cma.parameters import parameters
@@ -58,20 +58,20 @@ class Distribution(Gaussian, Record):
 class OneThreadDistribution(Distribution):
     """Keeps LAPACK on one thread: more would change the bits, and spin during evaluations."""
 
-    def update(self, values: Vector, trend: Trend | None = None) -> bool:
+    def update(self, values: Vector, history: CostHistory | None = None) -> bool:
         if (self.generation + 1) % self.parameters.refresh_every or self.n < 16:
-            return super().update(values, trend)
+            return super().update(values, history)
         from basin.evaluation.blas import BLAS_LIMIT
 
         BLAS_LIMIT.hold(self, 1)
         try:
-            return super().update(values, trend)
+            return super().update(values, history)
         finally:
             BLAS_LIMIT.release(self)
 
 
-class RunTrend(Trend, Record):
-    """A :class:`Trend` with the tutorial's spans of generations."""
+class RunHistory(CostHistory, Record):
+    """A :class:`CostHistory` with the tutorial's spans of generations."""
 
     def __init__(self, n: int, popsize: int) -> None:
         window = 10 + math.ceil(30 * n / popsize)
@@ -97,7 +97,7 @@ def _restore(kernel: Any, saved: dict[str, Any]) -> None:
 
 def _covariance_class(form: str) -> type[Covariance]:
     if form == "lapack":
-        from basin._core.covariance_lapack import LapackCovariance
+        from basin._core.cma.covariance_lapack import LapackCovariance
 
         return LapackCovariance
     return {"cholesky": CholeskyCovariance, "jacobi": JacobiCovariance}.get(form, Covariance)

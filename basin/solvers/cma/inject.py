@@ -14,7 +14,7 @@ from basin import _checks
 from basin._typing import Vector
 from basin.framework.criteria import Criterion
 from basin.framework.iteration import advance
-from basin.framework.problem import Problem
+from basin.framework.problem.problem import Problem
 from basin.framework.solver import Solver
 from basin.framework.state import State
 from basin.framework.termination import Stop, TerminationReason

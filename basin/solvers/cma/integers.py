@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from basin._core.elementary import log
+from basin._core.linalg.elementary import log
 from basin._typing import Mask, Matrix, Vector
 from basin.framework.record import Record
 

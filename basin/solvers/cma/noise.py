@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from basin._core.ranking import ranking
+from basin._core.linalg.ranking import ranking
 from basin._typing import Indices, Matrix, Vector
 from basin.framework.record import Record
 from basin.solvers.cma.distribution import Distribution
@@ -29,7 +29,7 @@ class Expansion(Record):
 
 
 class Reevaluation(Record):
-    """The assessor of UH-CMA-ES (Hansen, Niederberger, Guzzella and Koumoutsakos 2009).
+    """The policy of UH-CMA-ES (Hansen, Niederberger, Guzzella and Koumoutsakos 2009).
 
     Every point's value is an average over ``repeats`` evaluations, and a few points are averaged
     a second time. While the two averages rank differently, ``repeats`` and σ grow.

@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 
 from basin import _checks
-from basin._core.ranking import ranking
+from basin._core.linalg.ranking import ranking
 from basin._typing import Matrix, Vector
-from basin.framework.box import Box
 from basin.framework.criteria import Criterion
-from basin.framework.problem import Problem
+from basin.framework.problem.problem import Problem
 from basin.framework.random import RandomStream, draw_seed
 from basin.framework.solver import Solver
+from basin.framework.space.box import Box
 from basin.framework.state import State
 from basin.framework.termination import Stop, TerminationReason
 from basin.solvers.cma.parameters import Parameters, parameters

@@ -4,7 +4,7 @@ import functools
 import math
 from dataclasses import dataclass
 
-from basin._core.elementary import log
+from basin._core.linalg.elementary import log
 
 
 @dataclass(frozen=True)

@@ -5,20 +5,20 @@ from typing import Protocol
 
 import numpy as np
 
-from basin._core.ranking import ranking
+from basin._core.linalg.ranking import ranking
 from basin._typing import Indices, Matrix, Vector
 from basin.framework.random import RandomStream
 from basin.framework.record import Record
-from basin.solvers.cma.candidates import Candidates, join
-from basin.solvers.cma.distribution import Distribution, RunTrend
-from basin.solvers.cma.domain import Domain
+from basin.framework.space.domain import Domain
+from basin.sampling.candidates import Candidates, join
+from basin.sampling.lagrangian import Lagrangian
+from basin.sampling.rules import Screen
+from basin.solvers.cma.distribution import Distribution, RunHistory
 from basin.solvers.cma.integers import Centring
-from basin.solvers.cma.lagrangian import Lagrangian
 from basin.solvers.cma.noise import Expansion
-from basin.solvers.cma.screen import Screen
 
 
-class Assessor(Protocol):
+class EvaluationPolicy(Protocol):
     """Decides which points of a generation are evaluated, and how often. It is a record."""
 
     def begin(self, run: "Run", points: Matrix) -> None:
@@ -50,8 +50,8 @@ class Run(Record):
         self.number = number
         self.distribution = distribution
         self.random = random
-        self.trend = RunTrend(distribution.n, distribution.popsize)
-        self.assessor: Assessor | None = None
+        self.history = RunHistory(distribution.n, distribution.popsize)
+        self.policy: EvaluationPolicy | None = None
         self.lagrangian: Lagrangian | None = None
         self.centring: Centring | None = None
         self.expansion: Expansion | None = None
@@ -67,7 +67,7 @@ class Run(Record):
     @property
     def has_parts(self) -> bool:
         """Whether any of the optional parts is in use."""
-        return bool(self.assessor or self.lagrangian or self.centring or self.expansion)
+        return bool(self.policy or self.lagrangian or self.centring or self.expansion)
 
     def advance(self, domain: Domain, evaluate: Callable[[Matrix], Vector]) -> None:
         """A whole generation, as ``ask`` and ``tell`` make it when no part is in use."""
@@ -78,7 +78,7 @@ class Run(Record):
         except BaseException:
             self.asked = Candidates(drawn, points)
             raise
-        if not self.distribution.update(costs, self.trend):
+        if not self.distribution.update(costs, self.history):
             self._look_around()
         self.last = points, costs
         self.evaluations += len(costs)
@@ -91,10 +91,10 @@ class Run(Record):
                 self.asked = self._altered(drawn, domain, screen)
             else:
                 self.asked = Candidates(drawn, domain.outward(drawn))
-            if self.assessor is not None:
+            if self.policy is not None:
                 self.generation = self.asked
-                self.assessor.begin(self, self.generation.internal)
-                self.rows = self.assessor.wanted()
+                self.policy.begin(self, self.generation.internal)
+                self.rows = self.policy.wanted()
                 self.asked = self.generation.take(self.rows)
         return self.asked
 
@@ -102,7 +102,7 @@ class Run(Record):
         """Take the asked candidates back, evaluated. Say whether that ended a generation."""
         self.batches += 1
         self.evaluations += len(told.costs)
-        generation = told if self.assessor is None else self._assess(told)
+        generation = told if self.policy is None else self._assess(told)
         if generation is None:
             return False
         if self.guests:
@@ -129,13 +129,13 @@ class Run(Record):
         offsets = self._offsets(generation)
         values = generation.costs if offsets is None else _sum(generation.costs, offsets)
         distant, self.distant = self.distant, []
-        if not distribution.update(values, None if lagrangian else self.trend):
+        if not distribution.update(values, None if lagrangian else self.history):
             self._look_around()
         if distribution.rejected_for:
             return
         if lagrangian is not None:
             lagrangian.update(generation, *distribution.selection(values))
-            lagrangian.report(self.trend, generation, values, distribution.spread)
+            lagrangian.report(self.history, generation, values, distribution.spread)
         if self.centring is not None:
             rows, weights = distribution.selection(values)
             selected = generation.internal[rows]
@@ -153,7 +153,7 @@ class Run(Record):
             # Ever shorter and ever longer steps in turn: σ / 3, 3 σ, σ / 9, 9 σ and so on.
             factor = 3 ** min(distribution.rejected_for, 20)
             distribution.sigma *= 1 / factor if distribution.rejected_for % 2 else factor
-        elif not self.trend.scale and self.trend.flat_for < 30:
+        elif not self.history.scale and self.history.flat_for < 30:
             distribution.sigma *= 1.3  # nothing but a plateau so far: look for its edge
 
     def _offsets(self, candidates: Candidates) -> Vector | None:
@@ -183,20 +183,20 @@ class Run(Record):
         return self.distribution.unwhiten(self.random.normal((1, self.distribution.n)))
 
     def _assess(self, told: Candidates) -> Candidates | None:
-        """Pass a batch to the assessor, and return the generation if it needs no more."""
-        assessor, generation, rows = self.assessor, self.generation, self.rows
-        assert assessor is not None and generation is not None and rows is not None
+        """Pass a batch to the policy, and return the generation if it needs no more."""
+        policy, generation, rows = self.policy, self.generation, self.rows
+        assert policy is not None and generation is not None and rows is not None
         offsets = self._offsets(told)
-        assessor.record(rows, told.costs if offsets is None else _sum(told.costs, offsets))
+        policy.record(rows, told.costs if offsets is None else _sum(told.costs, offsets))
         if told.constraints is not None:
             generation.constraints = generation.constraints or [None] * len(generation)
             for row, values in zip(rows.tolist(), told.constraints, strict=True):
                 generation.constraints[row] = values
-        self.rows = assessor.wanted()
+        self.rows = policy.wanted()
         if self.rows.size:
             self.asked = generation.take(self.rows)
             return None
-        generation.costs = assessor.conclude(self)
+        generation.costs = policy.conclude(self)
         if (offsets := self._offsets(generation)) is not None:
             generation.costs = _sum(generation.costs, -offsets)
         return generation

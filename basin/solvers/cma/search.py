@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from basin._core.covariance import FullCovariance
+from basin._core.cma.covariance import FullCovariance
 from basin._typing import Matrix, Vector
 from basin.framework.random import RandomStream
 from basin.framework.record import Record
+from basin.framework.space.domain import Domain
 from basin.framework.termination import Stop, TerminationReason
-from basin.solvers.cma.candidates import Candidates, join
+from basin.sampling.candidates import Candidates, join
+from basin.sampling.lagrangian import Lagrangian
+from basin.sampling.pending import Exchange, Ticket
+from basin.sampling.restarts import Schedule
 from basin.solvers.cma.distribution import Distribution, OneThreadDistribution
-from basin.solvers.cma.domain import Domain
-from basin.solvers.cma.exchange import Exchange, Ticket
-from basin.solvers.cma.lagrangian import Lagrangian
 from basin.solvers.cma.noise import Expansion, Reevaluation
-from basin.solvers.cma.restarts import Schedule
 from basin.solvers.cma.run import Run
 from basin.solvers.cma.settings import Settings, first_popsize
 from basin.solvers.cma.surrogate import Surrogate, require_surrogate_fits
@@ -126,7 +126,7 @@ class Search(Record):
             # An unbounded run ends the others too.
             if not self.ended and (stop := self._verdict(settings, run)):
                 self._retire(settings, run, stop, state)
-        levels = [run.trend.level for run in self.runs]
+        levels = [run.history.level for run in self.runs]
         self.leader = levels.index(min(levels))
         if not self.ended or self.finest is None:
             return None
@@ -139,13 +139,13 @@ class Search(Record):
             return Stop(TerminationReason.NO_IMPROVEMENT, "a small population spent its share")
         if self.finest is not None and not self.constrained:
             # There is no use in polishing a minimum that is plainly worse than an earlier one.
-            threshold = _OUTCLASSED * (run.trend.level - self.finest.level)
-            if run.trend.gap < threshold and run.trend.recent_range() < threshold:
+            threshold = _OUTCLASSED * (run.history.level - self.finest.level)
+            if run.history.gap < threshold and run.history.recent_range() < threshold:
                 return Stop(TerminationReason.NO_IMPROVEMENT, "it settled above an earlier run")
         return None
 
     def _retire(self, settings: Settings, run: Run, stop: Stop, state: Any) -> None:
-        level = run.trend.level
+        level = run.history.level
         if self.finest is None or level < self.finest.level:
             if run is self.runs[min(self.leader, len(self.runs) - 1)] and state.cost < math.inf:
                 self.finest = Outcome(level, state.param, state.cost, stop)
@@ -184,11 +184,11 @@ class Search(Record):
         run.centring = domain.centring()
         if self.constrained:
             run.lagrangian = Lagrangian(domain.n)
-            run.trend.patience *= 8  # the multipliers take their time
+            run.history.patience *= 8  # the multipliers take their time
         if settings.noise == "expand":
             run.expansion = Expansion(self.sigma)
         if settings.noise == "reevaluate":
-            run.assessor = Reevaluation(popsize)
+            run.policy = Reevaluation(popsize)
         if settings.surrogate:
-            run.assessor = Surrogate(domain, settings.surrogate_batch, settings.form == "jacobi")
+            run.policy = Surrogate(domain, settings.surrogate_batch, settings.form == "jacobi")
         return run

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from basin import _checks
 from basin._typing import Mask, Vector
+from basin.sampling.rules import Screen
 from basin.solvers.cma.criteria import AllTests
 from basin.solvers.cma.parameters import default_popsize
-from basin.solvers.cma.screen import Screen
 
 #: How many n × n matrices each form of the covariance holds.
 _MATRICES = {"diagonal": 0, "cholesky": 2, "jacobi": 4, "lapack": 5}

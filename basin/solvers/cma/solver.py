@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from basin.framework.criteria import Criterion
-from basin.framework.problem import BudgetSpentError, Problem
+from basin.framework.problem.problem import BudgetSpentError, Problem
 from basin.framework.solver import Solver
 from basin.framework.termination import Stop, TerminationReason
+from basin.sampling.candidates import Candidates, join
+from basin.sampling.pending import Ticket
 from basin.solvers.cma import steps
-from basin.solvers.cma.candidates import Candidates, join
-from basin.solvers.cma.exchange import Ticket
 from basin.solvers.cma.settings import Settings
 from basin.solvers.cma.state import CmaEsState
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from basin import _checks
-from basin._core.ranking import ranking
+from basin._core.linalg.ranking import ranking
 from basin._typing import Matrix, Vector
 from basin.framework.state import State
 from basin.solvers.cma.search import Search

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from basin._typing import Matrix, Vector
-from basin.framework.box import Box
-from basin.framework.constraints import ConstraintValues
 from basin.framework.criteria import Criterion
+from basin.framework.problem.constraints import ConstraintValues
 from basin.framework.random import draw_seed
+from basin.framework.space.box import Box
+from basin.framework.space.domain import Domain
 from basin.framework.termination import Stop
-from basin.solvers.cma.domain import Domain
 from basin.solvers.cma.search import Search
 from basin.solvers.cma.settings import Settings, integer_mask
 from basin.solvers.cma.state import CmaEsState
@@ -79,6 +79,6 @@ def review(settings: Settings, state: CmaEsState, follow_mean: bool) -> Stop | N
 def noisy_result(state: CmaEsState, cost: float) -> dict[str, Any]:
     """The mean of the best run as the result, since the lowest of noisy values is mere luck."""
     search, finest = state.search, state.search.finest
-    if finest is not None and (search.ended or finest.level < search.run.trend.level):
+    if finest is not None and (search.ended or finest.level < search.run.history.level):
         return {"x": finest.x.copy(), "fun": finest.cost}
     return {"x": state.param.copy(), "fun": cost} if cost < math.inf else {}

@@ -10,13 +10,13 @@ import math
 import numpy as np
 
 from basin import _checks
-from basin._core import quadratic
-from basin._core.curvature import Curvature
-from basin._core.folding import straighten, unstraighten
+from basin._core.cma import quadratic
+from basin._core.cma.curvature import Curvature
+from basin._core.space.folding import straighten, unstraighten
 from basin._typing import Indices, Matrix, Vector
 from basin.framework.record import Record
+from basin.framework.space.domain import Domain
 from basin.solvers.cma.distribution import Distribution
-from basin.solvers.cma.domain import Domain
 from basin.solvers.cma.parameters import default_popsize
 from basin.solvers.cma.run import Run
 from basin.solvers.cma.surrogate_model import fit_model, model_sizes, points_needed

@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from basin._core import quadratic
+from basin._core.cma import quadratic
 from basin._typing import Matrix, Vector
 
 #: A fit takes time cubic in its coefficients, so a quadratic form with more is not used: the

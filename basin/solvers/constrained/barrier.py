@@ -5,7 +5,7 @@ from typing import Any
 
 from basin import _checks
 from basin._typing import Vector
-from basin.framework.constraints import FEASIBILITY_TOLERANCE
+from basin.framework.problem.constraints import FEASIBILITY_TOLERANCE
 from basin.framework.solver import Solver
 from basin.framework.state import State
 from basin.framework.termination import Stop, TerminationReason

@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from basin._typing import Matrix, Vector
-from basin.framework.constraints import FEASIBILITY_TOLERANCE
 from basin.framework.criteria import GradientTolerance, MaxIter
 from basin.framework.iteration import advance
-from basin.framework.ledger import Ledger
-from basin.framework.problem import Problem
+from basin.framework.problem.constraints import FEASIBILITY_TOLERANCE
+from basin.framework.problem.evaluation_log import EvaluationLog
+from basin.framework.problem.problem import Problem
 from basin.framework.termination import Stop, TerminationReason
 from basin.solvers.constrained.merit import MeritProblem, Penalty, Sample, Samples
 from basin.solvers.local.lbfgs import Lbfgs, LbfgsState
@@ -54,7 +54,7 @@ def least_violation(problem: Problem, start: Sample, equalities: bool) -> Sample
         return start
     penalty.temperature = 0.1 * max(least, 1e-2)
     for _ in range(_ROUNDS):
-        merit, state = MeritProblem(problem, penalty, samples, Ledger()), LbfgsState(best.x)
+        merit, state = MeritProblem(problem, penalty, samples, EvaluationLog()), LbfgsState(best.x)
         criteria, stop = [GradientTolerance(1e-6, 1e-6), MaxIter(200)], None
         while not stop:
             stop = advance(merit, solver, state, criteria)

@@ -8,12 +8,12 @@ import numpy as np
 
 from basin._typing import Mask, Matrix, Vector
 from basin.evaluation.values import ReturnValueError, is_sparse
-from basin.framework.constraints import ConstraintValues, stack_rows
-from basin.framework.finite_diff_pattern import Pattern
-from basin.framework.finite_diff_probes import Probes
-from basin.framework.finite_diff_steps import StepMemory
-from basin.framework.ledger import Ledger
-from basin.framework.problem import Problem
+from basin.framework.differences.pattern import Pattern
+from basin.framework.differences.probes import Probes
+from basin.framework.differences.step_sizes import StepMemory
+from basin.framework.problem.constraints import ConstraintValues, stack_rows
+from basin.framework.problem.evaluation_log import EvaluationLog
+from basin.framework.problem.problem import Problem
 from basin.framework.record import Record
 from basin.solvers.constrained.secant_hessian import SecantHessian
 
@@ -90,7 +90,9 @@ class MeritProblem(Problem):
     best feasible point. The ``ledger`` here is the inner solver's, of merits.
     """
 
-    def __init__(self, outer: Problem, penalty: Penalty, samples: Samples, ledger: Ledger) -> None:
+    def __init__(
+        self, outer: Problem, penalty: Penalty, samples: Samples, ledger: EvaluationLog
+    ) -> None:
         super().__init__(None)
         self.outer, self.penalty, self.samples, self.ledger = outer, penalty, samples, ledger
         self.box, self.evaluator, self.running = outer.box, outer.evaluator, True

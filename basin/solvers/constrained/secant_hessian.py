@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from basin._core.steps import largest
+from basin._core.local.steps import largest
 from basin._typing import Matrix, Vector
 from basin.framework.record import Record
 

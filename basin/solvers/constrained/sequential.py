@@ -14,13 +14,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from basin import _checks
-from basin._core.steps import largest
+from basin._core.local.steps import largest
 from basin._typing import Vector
-from basin.framework.constraints import FEASIBILITY_TOLERANCE
 from basin.framework.criteria import Criterion, MaxIter
 from basin.framework.iteration import advance
-from basin.framework.ledger import Ledger
-from basin.framework.problem import Problem
+from basin.framework.problem.constraints import FEASIBILITY_TOLERANCE
+from basin.framework.problem.evaluation_log import EvaluationLog
+from basin.framework.problem.problem import Problem
 from basin.framework.solver import Solver
 from basin.framework.state import State
 from basin.framework.termination import Stop, TerminationReason
@@ -28,7 +28,7 @@ from basin.solvers.constrained.feasibility import infeasible, least_violation
 from basin.solvers.constrained.merit import MeritProblem, Sample, Samples, row_sizes
 from basin.solvers.constrained.penalties import Lagrangian
 from basin.solvers.local.descent import TOL_GRAD, GradientSolver, GradientState
-from basin.solvers.local.horizon import ITERATION_LIMIT, Horizon
+from basin.solvers.local.divergence import ITERATION_LIMIT, DivergenceGuard
 from basin.solvers.local.inner import InnerSolver
 from basin.solvers.local.trust_region import TrustRegionState
 
@@ -59,7 +59,7 @@ class ConstrainedState(State):
         self.cost_unit = self.tolerance = self.leash = math.nan
         self.residual = math.inf
         # Farther out, rounding hides whether a point keeps to the constraints.
-        self.horizon = Horizon(self.param, 1e14)
+        self.divergence_guard = DivergenceGuard(self.param, 1e14)
 
     def details(self) -> dict[str, Any]:
         violation = (self.samples.current or self.anchor).violation
@@ -121,7 +121,7 @@ class SequentialMethod(Solver[ConstrainedState]):
         slope, slopes = abs(state.cost), np.abs(np.concatenate([start.g, start.h]))
         if self._uses_gradient:
             slope, slopes = largest(merit.gradient_of(start)), row_sizes(merit.jacobian_of(start))
-        state.horizon.first_cost, state.cost_unit = state.cost, slope if slope > 0 else 1.0
+        state.divergence_guard.first_cost, state.cost_unit = state.cost, slope if slope > 0 else 1.0
         weights = self.penalty * state.cost_unit / np.clip(np.nan_to_num(slopes), 1.0, 1e50) ** 2
         state.penalty = self.first_penalty(weights, state)
         state.tolerance = max(0.1 * state.cost_unit * bool(slopes.size), self._final(state))
@@ -144,7 +144,7 @@ class SequentialMethod(Solver[ConstrainedState]):
         if sample is not state.samples.current:
             state.move_to(sample.x, merit.cost_of(sample))
             state.samples.current = sample
-            if stop := state.horizon.passed(sample.x, state.cost):
+            if stop := state.divergence_guard.passed(sample.x, state.cost):
                 return stop
         return self._next_subproblem(merit, state, sample, verdict) if verdict else None
 
@@ -207,7 +207,7 @@ class SequentialMethod(Solver[ConstrainedState]):
         state.anchor = state.samples.current = start
         if warm and isinstance(state.inner, GradientState):
             state.inner.reopen()
-            state.inner.ledger = Ledger()
+            state.inner.ledger = EvaluationLog()
         else:
             state.inner = self.inner.state_at(start.x)
 
@@ -230,7 +230,7 @@ def _merit(problem: Problem, state: ConstrainedState) -> MeritProblem:
 def _is_hopeless(state: ConstrainedState, sample: Sample) -> bool:
     """Whether the violation stays, though the cost has ceased to count beside its penalty."""
     penalty = state.penalty
-    stake = abs(state.cost - state.horizon.first_cost) + state.cost_unit
+    stake = abs(state.cost - state.divergence_guard.first_cost) + state.cost_unit
     outweighs = penalty.value(sample.g, sample.h) > 1e4 * stake
     return (state.setbacks >= 3 and outweighs) or penalty.growth >= _MOST_GROWTH
 

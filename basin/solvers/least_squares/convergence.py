@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from basin import _checks
-from basin._core.dense_model import DenseModel
-from basin._core.fit_region import Region
-from basin._core.linear_model import Step, length_of
+from basin._core.least_squares.dense_model import DenseModel
+from basin._core.least_squares.linear_model import Step, length_of
+from basin._core.least_squares.region import Region
 from basin._typing import Mask
-from basin.framework.finite_diff_steps import DOUBLE
+from basin.framework.differences.step_sizes import DOUBLE
 from basin.framework.termination import Stop, TerminationReason
 from basin.solvers.least_squares.fit_solver import LeastSquaresState
 from basin.solvers.least_squares.rank import EXACT

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from basin import _checks
-from basin._core.dense_model import DenseModel
-from basin._core.linear_model import LinearModel
+from basin._core.least_squares.dense_model import DenseModel
+from basin._core.least_squares.linear_model import LinearModel
 from basin._typing import Mask, Vector
 from basin.evaluation.values import ReturnValueError
-from basin.framework.problem import Problem
+from basin.framework.problem.problem import Problem
 from basin.framework.solver import Solver
 from basin.framework.state import State
 from basin.framework.termination import Stop, TerminationReason

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from basin import _checks
-from basin._core.dense_model import cholesky_solve
-from basin._core.fit_region import moved
+from basin._core.least_squares.dense_model import cholesky_solve
+from basin._core.least_squares.region import moved
 from basin._typing import Vector
 from basin.framework.criteria import Criterion, MaxIter
-from basin.framework.problem import Problem
+from basin.framework.problem.problem import Problem
 from basin.framework.termination import Stop, TerminationReason
 from basin.solvers.least_squares.fit_solver import FitSolver, LeastSquaresState, not_finite
 

@@ -21,13 +21,13 @@ from functools import partial
 
 import numpy as np
 
-from basin._core.dense_model import DenseModel
-from basin._core.fit_region import moved
-from basin._core.linear_model import LinearModel, Step
+from basin._core.least_squares.dense_model import DenseModel
+from basin._core.least_squares.linear_model import LinearModel, Step
+from basin._core.least_squares.region import moved
 from basin._typing import Mask, Vector
-from basin.framework.box import Box
 from basin.framework.criteria import Criterion, MaxIter
-from basin.framework.problem import Problem
+from basin.framework.problem.problem import Problem
+from basin.framework.space.box import Box
 from basin.framework.termination import Stop
 from basin.solvers.least_squares import rank
 from basin.solvers.least_squares.convergence import (

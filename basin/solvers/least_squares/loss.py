@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from basin import _checks
-from basin._core.linear_model import half_squared_norm
+from basin._core.least_squares.linear_model import half_squared_norm
 from basin._typing import Vector
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from basin._core.dense_model import DenseModel
+from basin._core.least_squares.dense_model import DenseModel
 from basin._typing import Mask, Matrix, Vector
 
 #: The relative error of a Jacobian that the user computes.

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from basin._core.fit_region import Region
+from basin._core.least_squares.region import Region
 from basin.framework.record import Record
 
 _KEPT = (

@@ -17,7 +17,14 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
-from basin._core.linear_model import LinearModel, Step, advance, half_squared_norm, inner, length_of
+from basin._core.least_squares.linear_model import (
+    LinearModel,
+    Step,
+    advance,
+    half_squared_norm,
+    inner,
+    length_of,
+)
 from basin._typing import Mask, Vector
 
 _PLAIN_ITERATIONS = 60

@@ -15,10 +15,10 @@ import math
 
 import numpy as np
 
-from basin._core.linear_model import LinearModel, Step, inner, length_of
+from basin._core.least_squares.linear_model import LinearModel, Step, inner, length_of
 from basin._typing import Mask, Vector
-from basin.framework.box import Box
-from basin.framework.finite_diff_steps import DOUBLE
+from basin.framework.differences.step_sizes import DOUBLE
+from basin.framework.space.box import Box
 from basin.solvers.least_squares.fit_solver import LeastSquaresState
 from basin.solvers.least_squares.levenberg_marquardt import LevenbergMarquardt, stays_inside
 

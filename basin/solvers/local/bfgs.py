@@ -4,10 +4,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from basin import _checks
-from basin._core.bfgs import newton_direction, update_inverse
+from basin._core.local.bfgs import newton_direction, update_inverse
 from basin._typing import Matrix, Vector
-from basin.framework.box import Box
-from basin.framework.problem import Problem
+from basin.framework.problem.problem import Problem
+from basin.framework.space.box import Box
 from basin.solvers.local.line_search import LineSearch
 from basin.solvers.local.line_search_solver import LineSearchSolver, LineSearchState
 from basin.solvers.local.more_thuente import MoreThuente

@@ -6,16 +6,16 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from basin._core.line import ROUNDING
-from basin._core.steps import free_gradient, largest
+from basin._core.local.line import ROUNDING
+from basin._core.local.steps import free_gradient, largest
 from basin._typing import Vector
-from basin.framework.box import Box
 from basin.framework.criteria import Criterion, GradientTolerance, MaxIter
-from basin.framework.problem import Problem
+from basin.framework.problem.problem import Problem
 from basin.framework.solver import Solver
+from basin.framework.space.box import Box
 from basin.framework.state import State
 from basin.framework.termination import Stop, TerminationReason
-from basin.solvers.local.horizon import ITERATION_LIMIT, Horizon
+from basin.solvers.local.divergence import ITERATION_LIMIT, DivergenceGuard
 
 #: By default the gradient must be this small, both as it is and relative to the first.
 TOL_GRAD = 1e-6
@@ -41,12 +41,12 @@ class GradientState(State):
         self.gradient_norm = self.first_gradient_norm = self.least_gradient_norm = math.nan
         self.idle_steps = 0
         self.differenced = False
-        self.horizon = Horizon(self.param)
+        self.divergence_guard = DivergenceGuard(self.param)
 
     def begin(self, problem: Problem, cost: float, gradient: Vector) -> Stop | None:
         """Take the values at the starting point, which have to be finite."""
         self.differenced = not problem.defines("gradient")
-        self.cost = self.horizon.first_cost = cost
+        self.cost = self.divergence_guard.first_cost = cost
         self.gradient = gradient
         self.gradient_norm = largest(free_gradient(self.param, gradient, problem.box))
         self.first_gradient_norm = self.least_gradient_norm = self.gradient_norm
@@ -62,7 +62,7 @@ class GradientState(State):
         if math.isfinite(self.cost + self.gradient_norm):
             return None
         if self.cost == -math.inf:
-            return self.horizon.passed(self.param, self.cost)
+            return self.divergence_guard.passed(self.param, self.cost)
         if math.isfinite(self.cost):
             return Stop(TerminationReason.SOLVER_FAILED, "the gradient at the start is not finite")
         return Stop(
@@ -85,7 +85,7 @@ class GradientState(State):
             self.idle_steps += 1
             if self.idle_steps >= _PATIENCE:
                 return self._at_the_limit_of_precision()
-        return self.horizon.passed(x, cost)
+        return self.divergence_guard.passed(x, cost)
 
     def is_creeping(self) -> bool:
         """Whether the last step was so small that the error of a forward difference matters."""
@@ -96,7 +96,7 @@ class GradientState(State):
 
     def stalled(self, promised: float, distance: float, rejections: int) -> Stop:
         """The verdict when a step of this ``distance`` failed to give the ``promised`` decrease."""
-        span = max(abs(self.cost), self.horizon.first_cost - self.cost)
+        span = max(abs(self.cost), self.divergence_guard.first_cost - self.cost)
         if not rejections and (
             promised <= _NEGLIGIBLE * span or distance <= _NEGLIGIBLE * largest(self.param)
         ):
@@ -136,7 +136,7 @@ class _Settled(Criterion):
         gain = abs(state.previous_cost - state.cost)
         if not gain <= TOL_FUN:
             return None
-        threshold = TOL_FUN * min(1.0, state.horizon.first_cost - state.cost)
+        threshold = TOL_FUN * min(1.0, state.divergence_guard.first_cost - state.cost)
         if gain > threshold:
             return None
         return Stop(

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from basin import _checks
 from basin._typing import Vector
-from basin.framework.box import Box
+from basin.framework.space.box import Box
 from basin.solvers.local.line_search import Backtracking, LineSearch
 from basin.solvers.local.line_search_solver import LineSearchSolver, LineSearchState
 

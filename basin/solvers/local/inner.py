@@ -5,7 +5,7 @@ from typing import Any
 
 from basin import _checks
 from basin._typing import Vector
-from basin.framework.problem import Problem
+from basin.framework.problem.problem import Problem
 from basin.framework.solver import Solver
 from basin.framework.state import State
 from basin.solvers.local.lbfgs import Lbfgs

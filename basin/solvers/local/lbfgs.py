@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from basin import _checks
-from basin._core.lbfgs import model_step, store_pair
+from basin._core.local.lbfgs import model_step, store_pair
 from basin._typing import Vector
-from basin.framework.box import Box
-from basin.framework.problem import Problem
+from basin.framework.problem.problem import Problem
 from basin.framework.record import Record
+from basin.framework.space.box import Box
 from basin.framework.termination import Stop
 from basin.solvers.local.line_search import LineSearch
 from basin.solvers.local.line_search_solver import LineSearchSolver, LineSearchState
@@ -20,7 +20,7 @@ from basin.solvers.local.more_thuente import MoreThuente
 
 
 class CorrectionPairs(Record):
-    """The latest steps and changes of the gradient, laid out as ``basin._core.lbfgs`` says."""
+    """The latest steps and changes of the gradient, in the layout of the ``lbfgs`` kernel."""
 
     def __init__(self, capacity: int, n: int, bounded: bool = True) -> None:
         self.pairs = np.zeros((2 * capacity, n))

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 
 from basin import _checks
-from basin._core.line import Line, Trial
+from basin._core.local.line import Line, Trial
 
 #: The most points that one search evaluates.
 MAX_TRIALS = 50

@@ -6,11 +6,11 @@ from typing import Any, TypeVar
 
 from numpy.typing import ArrayLike
 
-from basin._core.line import Line
-from basin._core.steps import dot, free_gradient, largest
+from basin._core.local.line import Line
+from basin._core.local.steps import dot, free_gradient, largest
 from basin._typing import Vector
-from basin.framework.box import Box
-from basin.framework.problem import Problem
+from basin.framework.problem.problem import Problem
+from basin.framework.space.box import Box
 from basin.framework.termination import Stop
 from basin.solvers.local.descent import GradientSolver, GradientState
 from basin.solvers.local.line_search import LineSearch
@@ -82,7 +82,7 @@ class LineSearchSolver(GradientSolver[LineSearchStateT]):
                 return state.stalled(promised, step * largest(direction), line.rejections)
 
         if trial.gradient is None:  # the cost is -inf
-            return state.horizon.passed(trial.x, trial.cost)
+            return state.divergence_guard.passed(trial.x, trial.cost)
         move, change, scale = line.secant(trial)
         # Where the cost is straight or concave, a longer step is the way on.
         state.scale = scale or min(2 * trial.step * state.scale, 1e300)

@@ -8,7 +8,7 @@ n evaluations when the gradient is differenced.
 
 import math
 
-from basin._core.line import Line, Trial
+from basin._core.local.line import Line, Trial
 from basin.solvers.local.line_search import (
     MAX_TRIALS,
     LineSearch,

@@ -12,16 +12,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from basin import _checks
-from basin._core.folding import fold, unfold
-from basin._core.simplex import beyond_centroid, extent, replace_worst
+from basin._core.local.simplex import beyond_centroid, extent, replace_worst
+from basin._core.space.folding import fold, unfold
 from basin._typing import Matrix, Vector
-from basin.framework.box import Box
 from basin.framework.criteria import Criterion, MaxIter, SimplexTolerance
-from basin.framework.problem import Problem
+from basin.framework.problem.problem import Problem
 from basin.framework.solver import Solver
+from basin.framework.space.box import Box
 from basin.framework.state import State
 from basin.framework.termination import Stop, TerminationReason
-from basin.solvers.local.horizon import ITERATION_LIMIT, Horizon
+from basin.solvers.local.divergence import ITERATION_LIMIT, DivergenceGuard
 
 #: By default the simplex must shrink to this share of its first size.
 TOL_X = 1e-7
@@ -60,7 +60,7 @@ class NelderMeadState(State):
         self.costs = np.array([math.inf])
         self.coefficients = tuple(Coefficients())
         self.limits: Matrix | None = None  # of the fold, if there are bounds
-        self.horizon = Horizon(self.param)
+        self.divergence_guard = DivergenceGuard(self.param)
 
     @property
     def simplex(self) -> Matrix:
@@ -124,7 +124,7 @@ class NelderMead(Solver[NelderMeadState]):
         points = state.points_of(vertices)
         points[0] = start  # unfolding and folding again may have rounded it
         state.set_simplex(vertices, problem.cost_batch(points))
-        state.previous_param, state.horizon.first_cost = None, state.cost
+        state.previous_param, state.divergence_guard.first_cost = None, state.cost
         if self.adaptive and (n := len(vertices) - 1) > 2:
             state.coefficients = (1 + 2 / n, 0.75 - 0.5 / n, 1 - 1 / n)
         return None
@@ -148,7 +148,7 @@ class NelderMead(Solver[NelderMeadState]):
         if replace_worst(vertices, costs, vertex, cost) > 0:
             return None
         state.move_to(state.point_of(vertex), cost)
-        return state.horizon.passed(vertex, cost)
+        return state.divergence_guard.passed(vertex, cost)
 
     def finish(self, problem: Problem, state: NelderMeadState, stop: Stop) -> None:
         """Try the bounds that the converged simplex touches, which the fold only approaches."""

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from basin._core.steps import dot, free_gradient, largest, longest_step
+from basin._core.local.steps import dot, free_gradient, largest, longest_step
 from basin._typing import Mask, Matrix, Vector
 from basin.evaluation.values import is_sparse
-from basin.framework.box import Box
+from basin.framework.space.box import Box
 
 #: Negative curvature below this share of the Hessian's largest entry may be an error in it.
 _FLAT = 1e-7

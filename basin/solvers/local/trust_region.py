@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from basin import _checks
-from basin._core.line import ROUNDING
-from basin._core.steps import largest, point_along
+from basin._core.local.line import ROUNDING
+from basin._core.local.steps import largest, point_along
 from basin._typing import Mask, Vector
 from basin.evaluation.values import is_sparse
-from basin.framework.box import Box
 from basin.framework.criteria import Criterion, GradientTolerance
-from basin.framework.problem import Problem
+from basin.framework.problem.problem import Problem
+from basin.framework.space.box import Box
 from basin.framework.termination import Stop, TerminationReason
 from basin.solvers.local.descent import GradientSolver, GradientState
 from basin.solvers.local.quadratic_model import bends_down, length, model_decrease, step_in_box
@@ -99,7 +99,7 @@ class TrustRegion(GradientSolver[TrustRegionState]):
             ceiling = state.cost + rounding - _ACCEPTABLE * promised
             cost, gradient, hessian = _evaluate(problem, x, ceiling)
             if cost == -math.inf:
-                return state.horizon.passed(x, cost)
+                return state.divergence_guard.passed(x, cost)
             if cost <= ceiling and math.isfinite(largest(gradient)) and _is_finite(hessian):
                 break
             rejections += not ceiling < cost < math.inf

@@ -11,10 +11,10 @@ import sys
 
 import numpy as np
 
-from basin._core.bfgs import newton_direction, update_inverse
-from basin._core.steps import dot, free_gradient, largest
+from basin._core.local.bfgs import newton_direction, update_inverse
+from basin._core.local.steps import dot, free_gradient, largest
 from basin._typing import Matrix, Vector
-from basin.framework.problem import Problem
+from basin.framework.problem.problem import Problem
 from basin.framework.termination import Stop, TerminationReason
 from basin.solvers.portfolio.stage import OUTCLASSED, Stage
 

@@ -3,16 +3,16 @@
 import numpy as np
 
 from basin._typing import Matrix
-from basin.framework.problem import Problem
+from basin.framework.problem.problem import Problem
+from basin.framework.space.domain import Domain
 from basin.framework.termination import Stop, TerminationReason
 from basin.solvers.cma.criteria import CmaEsCostTolerance, CmaEsStall, CmaEsTolerance
-from basin.solvers.cma.domain import Domain
 from basin.solvers.cma.run import Run
 from basin.solvers.portfolio.stage import OUTCLASSED, Stage
 
 #: A run gives up when its rival is this many times the range of its recent values away.
 _HOPE = 10.0
-#: It also gives up after this many times its trend's window without any progress.
+#: It also gives up after this many times its history's window without any progress.
 _PATIENCE = 4
 
 _TESTS = (CmaEsTolerance(), CmaEsCostTolerance(), CmaEsStall())
@@ -55,13 +55,13 @@ class Evolution(Stage):
         return shape
 
     def _verdict(self) -> Stop | None:
-        trend, bests = self.run.trend, self.bests
+        history, bests = self.run.history, self.bests
         bests.append(self.run.distribution.best)
-        window, span = trend.window, _PATIENCE * trend.window
+        window, span = history.window, _PATIENCE * history.window
         del bests[:-span]
         if len(bests) > window // 3:
             recent = bests[-(window // 3) - 1 :]
-            low, high = min(recent), max(*recent, trend.level)
+            low, high = min(recent), max(*recent, history.level)
             if _HOPE * (high - low) < low - self.rival:
                 return OUTCLASSED
         middle = window // 2

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from basin._typing import Vector
-from basin.framework.box import Box
-from basin.framework.ledger import BestPoint
+from basin.framework.problem.evaluation_log import BestPoint
 from basin.framework.random import RandomStream
 from basin.framework.record import Record
+from basin.framework.space.box import Box
+from basin.framework.space.domain import Domain
 from basin.solvers.cma.distribution import Distribution
-from basin.solvers.cma.domain import Domain
 from basin.solvers.cma.parameters import default_popsize
 from basin.solvers.cma.run import Run
 from basin.solvers.cma.surrogate import Surrogate
@@ -181,7 +181,7 @@ class Schedule(Record):
         random = RandomStream(self.seed, self.number)
         run = Run(self.number, Distribution("cholesky", popsize, True, *shape), random)
         if self.batch is not None and self._is_modelled(budget):
-            run.assessor = Surrogate(domain, self.batch)
+            run.policy = Surrogate(domain, self.batch)
         return Evolution(run, domain, rival)
 
     def _is_modelled(self, budget: Budget) -> bool:

@@ -6,8 +6,8 @@ import sys
 import numpy as np
 
 from basin._typing import Matrix, Vector
-from basin.framework.box import Box
-from basin.framework.problem import Problem
+from basin.framework.problem.problem import Problem
+from basin.framework.space.box import Box
 from basin.framework.termination import Stop, TerminationReason
 from basin.solvers.portfolio.axis import Axis
 from basin.solvers.portfolio.stage import Stage

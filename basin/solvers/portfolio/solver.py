@@ -4,7 +4,7 @@ import math
 
 from basin import _checks
 from basin._typing import Vector
-from basin.framework.problem import Problem
+from basin.framework.problem.problem import Problem
 from basin.framework.random import draw_seed
 from basin.framework.solver import Solver
 from basin.framework.state import State

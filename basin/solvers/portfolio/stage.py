@@ -3,9 +3,9 @@
 import math
 from time import perf_counter
 
-from basin._core.calls import lowest_below
+from basin._core.runtime.calls import lowest_below
 from basin._typing import Matrix, Vector
-from basin.framework.problem import Problem
+from basin.framework.problem.problem import Problem
 from basin.framework.record import Record
 from basin.framework.termination import Stop, TerminationReason
 

@@ -5,7 +5,7 @@ import pytest
 
 import basin
 from basin import TerminationReason
-from bench.cma_problems import ellipsoid
+from problems.cma import ellipsoid
 from tests.helpers import assert_same_run, sphere
 
 ROTATION = np.array([[0.6, 0.8], [-0.8, 0.6]])

@@ -7,8 +7,8 @@ import pytest
 
 import basin
 from basin import TerminationReason
-from basin._core import vector
-from bench.cma_problems import ellipsoid
+from basin._core.linalg import vector
+from problems.cma import ellipsoid
 from tests.helpers import Recorder, assert_same_run, rosenbrock, sphere
 
 

@@ -6,7 +6,7 @@ from scipy import sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import basin
-from bench.hock_schittkowski import PROBLEMS
+from problems.hock_schittkowski import PROBLEMS
 from tests.helpers import Recorder, sphere
 
 DISC = NonlinearConstraint(lambda x: x @ x, -np.inf, 1)

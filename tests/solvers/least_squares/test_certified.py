@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import basin
-from bench import mgh, nist_problems
-from bench.nist_problems import digits
+from problems import mgh
+from problems import nist as nist_problems
+from problems.nist import digits
 
 
 @pytest.fixture(params=nist_problems.NAMES)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from basin._core.dense_model import DenseModel
-from basin._core.fit_region import Region
+from basin._core.least_squares.dense_model import DenseModel
+from basin._core.least_squares.region import Region
 from basin.solvers.least_squares.sparse_model import SparseModel
 
 MAKERS = {

@@ -10,7 +10,7 @@ from scipy import optimize, sparse
 
 import basin
 from basin import TerminationReason
-from bench import mgh
+from problems import mgh
 from tests.helpers import Recorder, assert_same_run
 
 T = np.linspace(0, 5, 40)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import basin
-from basin._core.line import Line
+from basin._core.local.line import Line
 
 
 def line_of(value, slope, upper=None):

@@ -5,9 +5,9 @@ import pytest
 from scipy.optimize import lsq_linear, rosen, rosen_der
 
 import basin
-from basin._core.bfgs import newton_direction, update_inverse
-from basin._core.lbfgs import model_step, store_pair
-from basin.framework.box import Box
+from basin._core.local.bfgs import newton_direction, update_inverse
+from basin._core.local.lbfgs import model_step, store_pair
+from basin.framework.space.box import Box
 from basin.solvers.local.lbfgs import CorrectionPairs
 
 METHODS = ["lbfgs", "bfgs", "gradient-descent", "trust-region"]

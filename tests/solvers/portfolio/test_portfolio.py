@@ -186,6 +186,6 @@ def test_against_the_clock_only_a_slow_function_gets_a_surrogate():
         result = portfolio(function, np.zeros(n), max_time=1e3, callback=stop_at_a_run)
         return result.state.schedule.stage.run
 
-    assert first_run(slow, 3).assessor is not None
-    assert first_run(rosenbrock, 43).assessor is None
+    assert first_run(slow, 3).policy is not None
+    assert first_run(rosenbrock, 43).policy is None
     assert portfolio(rosenbrock, [0, 0], max_time=0.05).reason is TerminationReason.MAX_TIME

@@ -7,7 +7,7 @@ import pytest
 import scipy.optimize
 
 import basin
-from basin.framework.box import Box
+from basin.framework.space.box import Box
 from basin.solvers.portfolio.descent import Descent
 from basin.solvers.portfolio.separable import CoordinateSearch, SeparabilityTest
 from basin.solvers.portfolio.stage import OUTCLASSED

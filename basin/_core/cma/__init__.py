@@ -1,0 +1,1 @@
+"""The arithmetic of CMA-ES and of its surrogate model."""

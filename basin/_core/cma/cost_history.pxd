@@ -1,0 +1,14 @@
+cdef class CostHistory:
+    cdef readonly size_t window
+    cdef public size_t patience, generations, thinnings, flat_for
+    cdef public double level, gap, scale, last_variation
+    cdef public bint scale_is_final, stagnant
+    cdef double[::1] recent
+    cdef double[:, ::1] long_run
+
+    cdef void note(
+        self, double best, double median, double worst, double spread, double progress
+    ) noexcept nogil
+    cdef void find_scale(self, double variation, double spread) noexcept nogil
+    cdef void review(self, size_t entries) noexcept nogil
+    cdef double least_recent(self, size_t newest, size_t count) noexcept nogil

@@ -1,0 +1,3 @@
+from basin._core.cma.covariance import EigenCovariance
+
+class JacobiCovariance(EigenCovariance): ...

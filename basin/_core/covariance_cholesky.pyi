@@ -1,3 +1,0 @@
-from basin._core.covariance import FullCovariance
-
-class CholeskyCovariance(FullCovariance): ...

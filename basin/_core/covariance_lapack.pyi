@@ -1,3 +1,0 @@
-from basin._core.covariance import EigenCovariance
-
-class LapackCovariance(EigenCovariance): ...

@@ -1,0 +1,1 @@
+"""The linear models and the trust region of a fit."""

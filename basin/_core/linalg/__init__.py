@@ -1,0 +1,1 @@
+"""Vector kernels, small factorisations, sorting, and portable ``exp`` and ``log``."""

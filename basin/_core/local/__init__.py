@@ -1,0 +1,1 @@
+"""The arithmetic of the local methods and of finite differences."""

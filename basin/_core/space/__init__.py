@@ -1,0 +1,1 @@
+"""The maps between the user's variables and those that a method moves in."""

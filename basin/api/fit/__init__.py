@@ -1,0 +1,1 @@
+"""The front doors for least squares and curve fits."""

@@ -1,0 +1,89 @@
+"""Reads the arguments that only fits have."""
+
+from collections.abc import Iterable, Mapping
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from basin import _checks
+from basin._typing import Mask, Vector
+from basin.framework.space.box import Box
+
+
+def box_from_sides(bounds: Any, x0: Vector, start: str = "x0") -> Box | None:
+    """The box of ``(lower, upper)`` or a ``scipy.optimize.Bounds``, which must hold ``x0``."""
+    if bounds is None:
+        return None
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        lower, upper = np.squeeze(bounds.lb), np.squeeze(bounds.ub)
+    else:
+        try:
+            lower, upper = bounds
+        except (TypeError, ValueError):
+            raise ValueError(
+                "the bounds of a fit must be (lower, upper), each a number or one for each "
+                f"parameter, or a scipy.optimize.Bounds, not {bounds!r}"
+            ) from None
+    try:
+        box = Box(_side(lower, -np.inf), _side(upper, np.inf), x0.size)
+        box.require_inside(start, x0)
+    except ValueError as error:
+        if x0.size == 2:  # two (min, max) pairs have the same shape
+            error.add_note("A fit's bounds are (all lower, all upper), not (min, max) pairs.")
+        raise
+    return None if box.is_open else box
+
+
+def _side(given: Any, open_side: float) -> Any:
+    if isinstance(given, list | tuple):
+        return [open_side if bound is None else bound for bound in given]
+    return open_side if given is None else given
+
+
+def parameter_names(names: Any, n: int) -> tuple[str, ...] | None:
+    """``n`` different strings, or None."""
+    if names is None:
+        return None
+    labels = tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else ()
+    if not labels or not all(isinstance(label, str) for label in labels):
+        raise TypeError(f"names must be a list of strings, not {names!r}")
+    if len(labels) != n or len(set(labels)) != n:
+        raise ValueError(f"names must be {n} different names, one for each parameter: {names!r}")
+    return tuple(map(str, labels))
+
+
+def with_fixed(
+    box: Box | None, fixed: Any, names: tuple[str, ...] | None, x0: Vector
+) -> Box | None:
+    """``box`` with equal bounds on the ``fixed`` parameters."""
+    if fixed is None or not (mask := _mask(fixed, names, x0.size)).any():
+        return box
+    lower, upper = (-np.inf, np.inf) if box is None else (box.lower, box.upper)
+    return Box(np.where(mask, x0, lower), np.where(mask, x0, upper), x0.size)
+
+
+def _mask(fixed: Any, names: tuple[str, ...] | None, n: int) -> Mask:
+    if isinstance(fixed, Mapping):
+        raise TypeError("fixed takes no values: list the parameters, and start them at the values")
+    items = list(fixed) if isinstance(fixed, Iterable) and not isinstance(fixed, str) else [fixed]
+    if items and all(isinstance(item, bool | np.bool_) for item in items):
+        if len(items) != n:
+            raise ValueError(f"fixed has {len(items)} flags, but there are {n} parameters")
+        return np.array(items, bool)
+    mask = np.zeros(n, bool)
+    for item in items:
+        if isinstance(item, str) and names is not None:
+            if item not in names:
+                hint = _checks.nearest_name(item, names)
+                raise ValueError(f"fixed names {item!r}, but the parameters are {names}.{hint}")
+            item = names.index(item)
+        elif isinstance(item, bool) or not isinstance(item, Integral) or not -n <= int(item) < n:
+            raise ValueError(
+                f"fixed holds {item!r}, but it must be indices below {n}, names that are given "
+                "in names, or True or False for each parameter"
+            )
+        if mask[item]:  # as in [0, 1, 0], which is meant as a mask
+            raise ValueError(f"fixed lists parameter {item} twice: write a mask as True and False")
+        mask[item] = True
+    return mask

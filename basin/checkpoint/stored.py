@@ -1,0 +1,125 @@
+"""Reads what a resumed run needs from its file, and refuses the file of another problem."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from basin.checkpoint.codec import decode
+from basin.checkpoint.file import Entry, Reader
+from basin.checkpoint.identity import first_difference
+from basin.checkpoint.replay import kind_of
+from basin.evaluation.batch import Task
+from basin.evaluation.evaluator import Evaluator
+from basin.evaluation.values import is_sparse
+from basin.framework.result import Iteration
+from basin.framework.state import State
+
+
+@dataclass
+class StoredPart:
+    """The part of a run that is in its file.
+
+    Attributes:
+        state: The snapshot, or None if the run is replayed from its start.
+        misfit: Why the snapshot could not be used.
+        entries: The evaluations that came after the snapshot.
+        samples: Evaluations by which to check functions whose fingerprint has changed.
+    """
+
+    is_new: bool = True
+    last_id: int = 0
+    result: dict[str, Any] | None = None
+    state: State | None = None
+    misfit: str | None = None
+    entries: list[Entry] = field(default_factory=list)
+    samples: list[Entry] = field(default_factory=list)
+    history: list[Iteration] = field(default_factory=list)
+
+    def take_entries(self) -> list[Entry]:
+        """Hand the entries over, so that their memory is freed as they are replayed."""
+        entries, self.entries = self.entries, []
+        return entries
+
+
+def stored_seed(path: Path) -> int | None:
+    """The seed of the run in a file, if there is one."""
+    if not path.exists():
+        return None
+    with Reader(path) as file:
+        return None if file.is_blank else file.settings().get("seed")
+
+
+def read_stored_part(
+    path: Path, settings: Mapping[str, Any], fingerprint: str, like: State, with_history: bool
+) -> StoredPart:
+    """What the file holds of the run with these ``settings``, whose state is ``like`` this."""
+    if not path.exists():
+        return StoredPart()
+    with Reader(path) as file:
+        if file.is_blank:
+            return StoredPart()
+        file.verify()
+        if difference := first_difference(file.settings(), settings):
+            raise _different_problem(path, difference)
+        part = StoredPart(is_new=False, last_id=file.last_id(), result=file.result())
+        if file.record("fingerprint") not in (None, fingerprint):
+            part.samples = file.latest_of_each_kind()
+        first = 1
+        if snapshot := file.encoded("snapshot"):
+            try:
+                part.state, first = _restored(snapshot, like)
+            except Exception as error:  # whatever a later layout makes of it, the journal serves
+                part.misfit = str(error)
+        part.entries = file.entries(first)
+        if with_history and part.state is not None:
+            part.history = [entry for entry in file.history() if entry.nit <= part.state.nit]
+        return part
+
+
+def _restored(snapshot: tuple[str, bytes], like: State) -> tuple[State, int]:
+    content = decode(*snapshot)
+    state = content["state"]
+    if type(state) is not type(like) or state.param.shape != like.param.shape:
+        raise ValueError(f"it is a {type(state).__name__} of another method or size")
+    return state, content["replay_from"]
+
+
+def check_functions(
+    path: Path, samples: list[Entry], tasks: Mapping[str, Task], evaluator: Evaluator
+) -> None:
+    """Refuse functions that do not give the stored values."""
+    by_kind = {kind_of(task): task for task in tasks.values()}
+    for entry in samples:
+        task = by_kind.get(entry.kind)
+        value = task and evaluator.evaluate_one(task, entry.x)
+        if not _agree(value, entry.value):
+            values = f" ({value!r}, not {entry.value!r})" if isinstance(value, float) else ""
+            raise _different_problem(
+                path,
+                "the function or its data has changed, and gives another value at stored "
+                f"evaluation {entry.id}{values}",
+            )
+
+
+def _agree(value: Any, stored: Any) -> bool:
+    """Whether two values are equal but for the rounding that rewriting a formula brings."""
+    if isinstance(stored, tuple):
+        same_form = isinstance(value, tuple) and len(value) == len(stored)
+        return same_form and all(map(_agree, value, stored))
+    if value is None or np.shape(value) != np.shape(stored):
+        return False
+    if is_sparse(value) or is_sparse(stored):
+        ones = np.ones(stored.shape[1])
+        value, stored = value @ ones, stored @ ones
+    scale = np.max(np.abs(stored), initial=0.0, where=np.isfinite(stored))
+    return bool(np.allclose(value, stored, rtol=0, atol=1e-9 * scale, equal_nan=True))
+
+
+def _different_problem(path: Path, difference: str) -> ValueError:
+    return ValueError(
+        f"{path} is the checkpoint of a different problem: {difference}. "
+        "Repeat the call that made it, or choose another path"
+    )

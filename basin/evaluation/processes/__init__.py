@@ -1,0 +1,1 @@
+"""Evaluation in worker processes that basin starts and owns."""

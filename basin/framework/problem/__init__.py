@@ -1,0 +1,1 @@
+"""The wrapper through which solvers evaluate, with its budget and its log."""

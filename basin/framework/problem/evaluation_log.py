@@ -1,0 +1,124 @@
+"""The account of a run's evaluations: how many, the best, and those that failed."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from basin._core.runtime.calls import copy_of, lowest_below
+from basin._typing import Matrix, Vector
+from basin.evaluation.batch import Failure
+from basin.framework.problem.constraints import FEASIBILITY_TOLERANCE, ConstraintValues
+from basin.framework.record import Record
+
+
+@dataclass
+class EvalCounts(Record):
+    """The number of evaluations begun, of each kind. A fused call counts once for each part."""
+
+    cost: int = 0
+    gradient: int = 0
+    hessian: int = 0
+    residual: int = 0
+    jacobian: int = 0
+    constraint: int = 0
+
+    @property
+    def nfev(self) -> int:
+        """Evaluations of the cost or the residuals."""
+        return self.cost + self.residual
+
+    @property
+    def njev(self) -> int:
+        """Evaluations of the gradient or the Jacobian."""
+        return self.gradient + self.jacobian
+
+
+class BestPoint(Record):
+    """The feasible point of lowest cost so far or, while none is feasible, the least infeasible.
+
+    Until some cost is below ``+inf``, ``x`` is None and ``cost`` is ``inf``. Of equal points
+    the first stays. ``nfev`` is the count at which the point was found. Points that come with a
+    ``penalty`` are compared by its sum with the cost.
+    """
+
+    def __init__(self) -> None:
+        self.x: Vector | None = None
+        self.cost = math.inf
+        self.penalty = 0.0
+        self.violation = 0.0
+        self.feasible = False
+        self.nfev = 0
+
+    def consider(self, x: Vector, cost: float, nfev: int) -> None:
+        """Take note of a feasible point."""
+        if cost < (self.cost + self.penalty if self.feasible else math.inf):
+            self._keep(x, cost, 0.0, True, nfev)
+
+    def consider_rows(self, points: Matrix, costs: Vector, nfev_before: int) -> None:
+        """Take note of feasible points."""
+        row = lowest_below(costs, self.cost + self.penalty if self.feasible else math.inf)
+        if row >= 0:
+            self._keep(points[row], costs.item(row), 0.0, True, nfev_before + row + 1)
+
+    def consider_batch(
+        self,
+        points: Matrix,
+        costs: Vector,
+        nfev_before: int,
+        values: ConstraintValues | None = None,
+        slack: float = FEASIBILITY_TOLERANCE,
+        penalties: Vector | None = None,
+    ) -> None:
+        """Take note of points, with their constraint ``values`` and ``penalties`` if any.
+
+        A point is feasible if no inequality is above ``slack`` and its penalty is not ``inf``.
+        """
+        count = len(costs)
+        if values is None and penalties is None:
+            self.consider_rows(points, costs, nfev_before)
+            return
+        penalties = np.zeros(count) if penalties is None else penalties[:count]
+        feasible = penalties < math.inf
+        violations = np.where(feasible, 0.0 if values is None else values.violation(), math.inf)
+        if values is not None:
+            feasible &= violations <= max(slack, FEASIBILITY_TOLERANCE)
+            feasible &= values.inequalities.max(axis=1, initial=0.0) <= slack
+        for row in np.flatnonzero(costs < math.inf).tolist():
+            cost, violation = costs.item(row), violations.item(row)
+            penalty = penalties.item(row) if feasible[row] else 0.0
+            if feasible[row]:
+                better = not self.feasible or cost + penalty < self.cost + self.penalty
+            else:
+                better = self.x is None or (
+                    not self.feasible and (violation, cost) < (self.violation, self.cost)
+                )
+            if better:
+                self._keep(points[row], cost, violation, bool(feasible[row]), nfev_before + row + 1)
+                self.penalty = penalty
+
+    def _keep(self, x: Vector, cost: float, violation: float, feasible: bool, nfev: int) -> None:
+        self.x = copy_of(x)
+        self.cost = cost
+        self.penalty = 0.0
+        self.violation = violation
+        self.feasible = feasible
+        self.nfev = nfev
+
+
+class EvaluationLog(Record):
+    """The one account of a run. The problem writes it, and the state carries it.
+
+    ``probing`` holds what finite differences have learnt about each kind of value, and
+    ``refined`` whether the solver has asked them for all the accuracy that they can give.
+    ``in_flight`` holds the point and the penalty of each ticket that has not been collected.
+    """
+
+    def __init__(self) -> None:
+        self.counts = EvalCounts()
+        self.best = BestPoint()
+        self.failures: list[Failure] = []
+        self.in_flight: dict[int, tuple[Vector, float]] = {}
+        self.probing: dict[str, Any] = {}
+        self.refined = False

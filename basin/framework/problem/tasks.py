@@ -1,0 +1,217 @@
+"""Finds the functions that a problem defines, and pairs each with the check of its answer."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from basin._core.runtime.calls import read_pair
+from basin._typing import Matrix, Vector
+from basin.evaluation.batch import Batch, Task
+from basin.evaluation.compiled import is_compiled, native_function
+from basin.evaluation.values import (
+    ReturnValueError,
+    as_cost,
+    as_costs,
+    as_matrix,
+    as_parts,
+    as_vector,
+    describe,
+    real_array,
+)
+from basin.framework.problem.constraints import Constraints, ConstraintValues
+
+
+def _cost(returned: Any, x: Vector) -> float:
+    return returned if type(returned) is float else as_cost(returned)
+
+
+def _costs(returned: Any, points: Matrix) -> Vector:
+    return as_costs(returned, len(points))
+
+
+def _gradient(returned: Any, x: Vector) -> Vector:
+    return as_vector(returned, "the gradient", x.size)
+
+
+def _hessian(returned: Any, x: Vector) -> Any:
+    hessian = as_matrix(returned, "the Hessian", x.size)
+    if hessian.shape[0] != x.size:
+        raise ReturnValueError(f"the Hessian must be square, but its shape is {hessian.shape}")
+    return hessian
+
+
+def _residual(returned: Any, x: Vector) -> Vector:
+    return as_vector(returned, "the residual function")
+
+
+def _residuals(returned: Any, points: Matrix) -> Matrix:
+    rows = real_array(returned)
+    if rows is None or rows.shape[:1] != points.shape[:1]:
+        raise ReturnValueError(
+            f"a vectorised residual function must return a row for each of its {len(points)} "
+            f"points, but it returned {describe(returned)}"
+        )
+    return rows.reshape(len(points), -1)
+
+
+def _jacobian(returned: Any, x: Vector) -> Any:
+    return as_matrix(returned, "the Jacobian", x.size)
+
+
+def _cost_and_gradient(returned: Any, x: Vector) -> tuple[float, Vector]:
+    cost, gradient = as_parts(returned, "value", "gradient")
+    return as_cost(cost), as_vector(gradient, "the gradient", x.size)
+
+
+def _cost_and_gradient_and_hessian(returned: Any, x: Vector) -> tuple[float, Vector, Any]:
+    cost, gradient, hessian = as_parts(returned, "value", "gradient", "Hessian")
+    return _cost(cost, x), _gradient(gradient, x), _hessian(hessian, x)
+
+
+def _residual_and_jacobian(returned: Any, x: Vector) -> tuple[Vector, Any]:
+    residual, jacobian = as_parts(returned, "residuals", "Jacobian")
+    return _residual(residual, x), _jacobian(jacobian, x)
+
+
+def _checked_already(returned: Any, x: Vector) -> Any:
+    return returned
+
+
+_READERS: dict[str, Callable[[Any, Any], Any]] = {
+    "cost": _cost,
+    "gradient": _gradient,
+    "hessian": _hessian,
+    "residual": _residual,
+    "jacobian": _jacobian,
+    "cost_and_gradient": functools.partial(read_pair, _cost_and_gradient),
+    "cost_and_gradient_and_hessian": _cost_and_gradient_and_hessian,
+    "residual_and_jacobian": _residual_and_jacobian,
+}
+_PLAIN_ARRAYS = {"residual": 1, "jacobian": 2}
+_BATCH_READERS: dict[str, Callable[[Any, Any], Any]] = {"cost": _costs, "residual": _residuals}
+
+
+@dataclass(frozen=True)
+class _WithConstraints:
+    """Evaluates a task and the constraints in one call, so that both run on the same worker."""
+
+    task: Task
+    constraints: Constraints
+
+    def __call__(self, x: Matrix) -> Any:
+        if self.task.vectorized:
+            values = self.task.at_rows(x)
+            return list(zip(values, map(self.constraints.values, x), strict=True))
+        return self.task.at(x), self.constraints.values(x)
+
+
+def tasks_of(definition: Any, constraints: Constraints | None) -> dict[str, Task]:
+    """The tasks of a problem, by the names of its methods."""
+    tasks = {
+        name: Task(name, function, read, False, name == "cost", _PLAIN_ARRAYS.get(name, 0))
+        for name, read in _READERS.items()
+        if (function := getattr(definition, name, None)) is not None
+    }
+    if "cost" in tasks and is_compiled(compiled := tasks["cost"].function):
+        tasks["cost"] = Task("cost", native_function(compiled), _cost, scalar=True)
+    for name, read in _BATCH_READERS.items():
+        if (function := getattr(definition, f"{name}_batch", None)) is not None:
+            tasks[f"{name}_batch"] = Task(
+                f"{name}_batch", function, read, vectorized=True, scalar=name == "cost"
+            )
+    if constraints is not None:
+        tasks["constraints"] = Task("constraints", constraints.values, _checked_already)
+        tasks["slopes"] = Task("slopes", constraints.jacobians, _checked_already)
+        if task := sources_of(tasks, batched=True).get("cost"):
+            tasks["constrained"] = Task(
+                "constrained",
+                _WithConstraints(task, constraints),
+                _checked_already,
+                task.vectorized,
+            )
+    return tasks
+
+
+@dataclass(frozen=True)
+class _ImaginaryPart:
+    """Calls a function on complex points, which travel to the workers as pairs of reals."""
+
+    function: Callable[[Any], Any]
+
+    def __call__(self, pairs: Matrix) -> Any:
+        values = np.asarray(self.function(np.ascontiguousarray(pairs).view(np.complex128)))
+        if values.dtype.kind != "c":
+            raise ReturnValueError(
+                "complex-step differences need complex values for complex points, but the "
+                f"function returned {describe(values)}: use central differences"
+            )
+        return values.imag
+
+
+def imaginary_tasks(tasks: dict[str, Task]) -> dict[str, Task]:
+    """The tasks of complex-step differences, which give a vector for each point."""
+    found = {}
+    for kind in ("cost", "residual"):
+        if task := tasks.get(f"{kind}_batch") or tasks.get(kind):
+            name, read = f"{kind}_imaginary", _residuals if task.vectorized else _residual
+            found[name] = Task(name, _ImaginaryPart(task.function), read, task.vectorized)
+    return found
+
+
+def parts_of(task: Task) -> tuple[str, ...]:
+    """The kinds of value that one call of ``task`` gives, in order."""
+    return _parts_in(task.name)
+
+
+@functools.cache
+def _parts_in(name: str) -> tuple[str, ...]:
+    return tuple(name.removesuffix("_batch").split("_and_"))
+
+
+def sources_of(tasks: dict[str, Task], batched: bool = False) -> dict[str, Task]:
+    """For each kind of value, the task that gives it with the least else."""
+    sources: dict[str, Task] = {}
+    for name, task in tasks.items():
+        kinds = _parts_in(name)
+        for kind in kinds:
+            if kind not in sources or (
+                len(kinds) == 1 and _is_better(task, sources[kind], batched)
+            ):
+                sources[kind] = task
+    return sources
+
+
+def _is_better(direct: Task, other: Task, batched: bool) -> bool:
+    return direct.vectorized == batched or len(parts_of(other)) > 1
+
+
+def outcomes_of(batch: Batch) -> tuple[Vector, ConstraintValues | None]:
+    """The costs in a batch of a plain, fused or constrained task, and any constraint values."""
+    if batch.task.scalar:
+        return batch.values, None
+    if batch.task.name != "constrained":
+        return np.array([_cost_in(value) for value in batch.values]), None
+    costs = np.array([_cost_in(value and value[0]) for value in batch.values])
+    return costs, stack_constraints([value and value[1] for value in batch.values])
+
+
+def _cost_in(value: Any) -> float:
+    if value is None:
+        return math.nan
+    return value[0] if isinstance(value, tuple) else value
+
+
+def stack_constraints(rows: list[ConstraintValues | None]) -> ConstraintValues:
+    """One row of constraint values a point, with NaN for a rejected point."""
+    model = next((row for row in rows if row is not None), (np.zeros(1), np.zeros(0)))
+    stacked = ConstraintValues(*(np.full((len(rows), part.size), np.nan) for part in model))
+    for i, row in enumerate(rows):
+        if row is not None:
+            if [part.size for part in row] != [part.size for part in model]:
+                raise ReturnValueError("the number of constraint values changed between points")
+            stacked.inequalities[i], stacked.equalities[i] = row
+    return stacked

@@ -1,0 +1,1 @@
+"""The user's variables, and their map to those that a method moves in."""

@@ -1,0 +1,1 @@
+"""The display behind ``progress=True``."""

@@ -1,0 +1,1 @@
+"""Test problems and reference implementations, for both ``tests`` and ``bench``."""
