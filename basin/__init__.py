@@ -6,6 +6,7 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
 from basin._version import __version__
+from basin.api.executor import Executor
 from basin.api.include import get_include
 from basin.api.load_run import Evaluation, StoredRun, load_run
 from basin.api.minimize import minimize
@@ -24,7 +25,6 @@ from basin.framework.criteria import (
     SimplexTolerance,
     TargetCost,
 )
-from basin.framework.executor import Executor
 from basin.framework.observer import Observer
 from basin.framework.problem.evaluation_log import EvalCounts
 from basin.framework.problem.problem import Problem
@@ -38,6 +38,7 @@ from basin.framework.problem.protocols import (
 )
 from basin.framework.result import Iteration, Result
 from basin.framework.solver import Solver
+from basin.framework.space.parameter import Parameter
 from basin.framework.state import State
 from basin.framework.termination import Stop, TerminationReason
 from basin.observers.callback import Progress
@@ -92,6 +93,7 @@ __all__ = [
     "NoImprovement",
     "Observer",
     "ParamTolerance",
+    "Parameter",
     "Problem",
     "Progress",
     "RandomSearch",

@@ -3,6 +3,7 @@
 Each function returns a pyplot figure: call its ``savefig``, or ``matplotlib.pyplot.show()``.
 """
 
+import inspect
 import os
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
@@ -37,7 +38,7 @@ def run(
 
     Args:
         source: The result of a run with ``history=True``, or a checkpoint file.
-        names: A label for each variable.
+        names: A label for each variable. By default those of ``params``.
     """
     result = _result_of(source)
     history = result.history
@@ -45,7 +46,7 @@ def run(
         raise ValueError("this result has no history: run with history=True, or plot a checkpoint")
     if not history:
         raise ValueError("there is nothing to plot: the run has not completed an iteration")
-    labels = _labels(names, result.x.size)
+    labels = _labels([*result.params] if names is None and result.params else names, result.x.size)
     sigma, mean = _series(history, "sigma"), _series(history, "mean")
     axis_lengths = _series(history, "axis_lengths")
     lengths = axis_lengths or _series(history, "stds")
@@ -88,7 +89,7 @@ def fit(
     """
     result = _result_of(source)
     if model is not None or xdata is not None or ydata is not None:
-        data = _given_data(result.x, model, xdata, ydata)
+        data = _given_data(result, model, xdata, ydata)
     elif result.fit is not None and result.fit.fitted is not None:
         data = result.fit
     else:
@@ -100,7 +101,7 @@ def fit(
     x = _predictor(data.xdata, data.ydata)
     places = np.arange(data.ydata.size, dtype=float) if x is None else x
     rows, fitted = data.ydata.reshape(-1, places.size), data.fitted.reshape(-1, places.size)
-    grid, curves = (places, fitted) if x is None else _curves(data.model, result.x, x, fitted)
+    grid, curves = (places, fitted) if x is None else _curves(data.model, result, x, fitted)
     figure, (top, bottom) = _subplots(2, 1, figsize=(7, 5.5), sharex=True, height_ratios=[3, 1])
     bottom.axhline(0, color="0.25", linewidth=1)
     for i, row in enumerate(rows):
@@ -199,14 +200,25 @@ def _coordinates(
         axes.legend(lines, labels, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
 
 
-def _given_data(parameters: Vector, model: Any, xdata: Any, ydata: Any) -> Fit:
+def _given_data(result: basin.Result, model: Any, xdata: Any, ydata: Any) -> Fit:
     if model is None or xdata is None or ydata is None:
         raise TypeError("give model, xdata and ydata together, or none of them")
     x, y = predictors(xdata), finite_data("ydata", ydata)
-    fitted = _checks.numbers("the model's values", _checks.function("model", model)(x, *parameters))
+    fitted = _checks.numbers(
+        "the model's values", _model_at(_checks.function("model", model), x, result)
+    )
     if fitted.size != y.size or not y.size:
         raise ValueError(f"ydata has {y.size} values, and the model returned {fitted.size}")
     return Fit(model=model, xdata=x, ydata=y, fitted=fitted)
+
+
+def _model_at(model: Any, x: Any, result: basin.Result) -> Any:
+    """The model with the result's parameters: as keywords if it takes their names."""
+    try:
+        inspect.signature(model).bind(x, **result.params or {})
+    except (TypeError, ValueError):
+        return model(x, *result.x)
+    return model(x, **result.params) if result.params else model(x, *result.x)
 
 
 def _deviations(sigma: ArrayLike, size: int) -> Vector:
@@ -224,11 +236,11 @@ def _predictor(xdata: Any, ydata: Vector) -> Vector | None:
     return xdata if is_numeric and xdata.ndim == 1 and xdata.shape == ydata.shape[-1:] else None
 
 
-def _curves(model: Any, parameters: Vector, x: Vector, fitted: Matrix) -> tuple[Vector, Matrix]:
+def _curves(model: Any, result: basin.Result, x: Vector, fitted: Matrix) -> tuple[Vector, Matrix]:
     """The model on a fine grid, or at the data if it gives no values elsewhere."""
     grid = np.linspace(x.min(), x.max(), 500)
     try:
-        return grid, np.reshape(model(grid.copy(), *parameters), (len(fitted), grid.size))
+        return grid, np.reshape(_model_at(model, grid.copy(), result), (len(fitted), grid.size))
     except Exception:  # It was never promised other places than the data's, and may raise anything.
         order = np.argsort(x)
         return x[order], fitted[:, order]

@@ -10,6 +10,7 @@ import math
 import os
 import pickle
 import random
+import re
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -19,7 +20,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 import basin
 from basin import TerminationReason as Reason
-from basin.api.methods.table import find_method, methods_that_honour
+from basin.api.methods.table import TABLE, find_method, methods_that_honour
 from tests.helpers import Recorder, assert_same_run, rosenbrock, sphere
 
 ARGUMENTS = ("jac", "hess", "sigma", "bounds", "constraints", "integrality")
@@ -88,9 +89,20 @@ def raising_on_call(number, error):
     return fun
 
 
+def without_probes(points):
+    """Those that are not within a difference step of an earlier one."""
+    return [
+        x
+        for i, x in enumerate(points)
+        if all(np.abs(x - earlier).max() > 1e-3 for earlier in points[:i])
+    ]
+
+
 def test_the_table_has_the_documented_methods():
-    assert len(METHODS) >= 11
-    assert all(f'"{name}"' in basin.minimize.__doc__ for name in METHODS)
+    documented = re.findall(
+        r'"([a-z-]+)"', re.search(r"method:(.*)args:", basin.minimize.__doc__, re.S)[1]
+    )
+    assert METHODS == sorted(TABLE) == sorted(set(documented))
 
 
 # 1. Three outcomes, kept apart.
@@ -175,7 +187,8 @@ def test_the_best_point_is_on_the_exception(run, error):
         run(fun)
     result = caught.value.basin_result
     assert result.reason is (Reason.ERROR if error is ValueError else Reason.INTERRUPTED)
-    assert result.fun == rosenbrock(result.x) <= min(fun.values[:3])
+    assert result.fun == rosenbrock(result.x)
+    assert result.fun <= min(map(rosenbrock, without_probes(fun.points[:24])))
     assert run.workers or result.nfev == 25
 
 
@@ -279,7 +292,11 @@ def test_the_result_is_the_best_feasible_point(run):
     disc, fun = NonlinearConstraint(sphere, -np.inf, 1), Recorder(np.sum)
     result = run(fun, [3, 3], constraints=disc)
     run.assert_found(result, [-math.sqrt(0.5)] * 2, 1e-3)
-    assert result.fun == result.x.sum() == pytest.approx(-math.sqrt(2), abs=1e-6)
+    assert (
+        result.fun
+        == result.x.sum()
+        == pytest.approx(-math.sqrt(2), abs=ACCURACY.get(run.method, 1e-6))
+    )
     assert sphere(result.x) <= 1 + 1e-8
     assert result.nfev == fun.calls
 

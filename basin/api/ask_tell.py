@@ -1,44 +1,56 @@
 """The front door for callers who evaluate the points themselves."""
 
-import math
+import os
 import threading
-from collections.abc import Iterator
+import weakref
+from collections.abc import Callable, Iterator, Mapping
 from time import perf_counter
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from basin import _checks
 from basin._typing import Matrix, Vector
-from basin.api.arguments import box_from_pairs, limits, refuse_unknown_options
-from basin.api.methods.cma import OPTIONS, first_state, spending
-from basin.framework.iteration import first_stop
-from basin.framework.problem.constraints import ConstraintValues, constraints_of
-from basin.framework.result import Result, result_of
-from basin.framework.termination import Stop, TerminationReason
-from basin.sampling.candidates import Candidates
-from basin.sampling.matcher import Counter
-from basin.solvers.cma import steps
-from basin.solvers.cma.settings import Settings
-from basin.solvers.cma.state import CmaEsState
+from basin.api.methods.choice import choose_method
+from basin.api.objective import objective_problem
+from basin.api.run import RunOptions, seed_of_run
+from basin.api.told_search import ToldSearch
+from basin.api.variables import read_variables
+from basin.framework.problem.constraints import constraints_of
+from basin.framework.result import Result
+from basin.framework.space.view import for_the_user
+from basin.framework.termination import TerminationReason
+from basin.sampling.from_solver import never_called
 
 
 class AskTell:
-    """CMA-ES with the loop in your hands: ask for points, evaluate them, and tell their values.
+    """Any method with the loop in your hands: ask for points, evaluate them, tell their values.
 
     Values may be told all at once or one at a time, in any order, and for points that were never
-    asked for. The object can be pickled or copied at any moment, and shared between threads.
+    asked for. The object can be pickled or copied at any moment, and shared between threads. A
+    copy does not write to the ``checkpoint``.
 
-    The arguments are those of :func:`minimize`, and ``cma_options`` those of :class:`CmaEs`. A
-    spent budget makes :meth:`stop` say so. Constraint functions are called in :meth:`tell`.
+    The arguments are those of :func:`minimize`, with these differences:
+
+    Args:
+        constraints: Their functions are called in this process. One without a function, such as
+            ``{"type": "ineq"}`` or ``NonlinearConstraint(None, 0, 1)``, gets its values in
+            :meth:`tell`.
+        jac, hess: Functions that are called in this process, or a difference scheme.
+        max_evals, max_iter, max_time, target: They make :meth:`stop` say so.
+        checkpoint: A file that is written at every ask and tell. The same call, in any process,
+            goes on from it once this object is closed or its process has ended.
     """
 
     def __init__(
         self,
-        x0: ArrayLike,
-        sigma: ArrayLike | None = None,
+        x0: ArrayLike | Mapping[str, Any],
+        sigma: Any = None,
         *,
+        method: str | None = None,
+        jac: Callable[..., Any] | str | None = None,
+        hess: Callable[..., Any] | str | None = None,
         seed: int | None = None,
         bounds: Any = None,
         constraints: Any = (),
@@ -47,109 +59,198 @@ class AskTell:
         max_iter: int | None = None,
         max_time: float | None = None,
         target: float | None = None,
-        **cma_options: Any,
+        checkpoint: str | os.PathLike[str] | None = None,
+        **method_options: Any,
     ) -> None:
-        start = _checks.point("x0", x0)
-        box = box_from_pairs(bounds, start)
-        refuse_unknown_options("AskTell", cma_options, OPTIONS, _ARGUMENTS)
-        options = spending(cma_options, max_evals, max_iter, max_time)
-        self._settings = Settings(seed, integrality=integrality, **options)
-        self._constraints = constraints_of(constraints, start.size)
-        self._criteria = limits(max_evals, max_iter, max_time, target)
-        self._max_evals = math.inf if max_evals is None else max_evals
-        self._criteria += steps.default_criteria(self._settings)
-        self._state = first_state(start, sigma, box)
-        steps.begin(self._settings, self._state, box, self._constraints is not None)
-        if not self._state.search.runs:
-            raise ValueError("the bounds fix every variable, so there is nothing to ask: widen one")
-        self._state.started = True
-        self._counter = Counter(self._state.search)
-        self._ended: Stop | None = None
-        self._origin = perf_counter()
+        variables = read_variables(x0, bounds, integrality, sigma)
+        space = variables.space
+        limits = constraints_of(constraints, variables.x0.size, space, may_be_told=True)
+        if jac is True:
+            raise ValueError("jac=True is for minimize: give AskTell the gradient as a function")
+        # It has no effect here, since the caller decides when to ask.
+        _checks.flag("asynchronous", method_options.pop("asynchronous", False))
+        choice = choose_method(method, variables, limits, jac, hess, method_options, _ARGUMENTS)
+        problem = objective_problem(never_called, choice.jac, hess, (), False, variables, limits)
+        seed = seed_of_run(seed, checkpoint)
+        run = RunOptions(max_evals=max_evals, max_iter=max_iter, max_time=max_time, target=target)
+        self._search = search = ToldSearch(choice, problem, seed, run)
+        self._space, self._n = space, variables.x0.size
+        self._constraints = limits
+        self._file: Any = None
+        self._is_closed = False
+        self._out_before: Matrix = np.empty((0, self._n))
         self._lock = threading.RLock()
+        if checkpoint is not None:
+            self._open(checkpoint, choice.identity(seed) | {"ask_tell": True})
+        self._origin = perf_counter() - search.state.elapsed
+        self._save()
+
+    def _open(self, checkpoint: Any, identity: dict[str, Any]) -> None:
+        from basin.checkpoint.ask_tell import AskTellFile
+        from basin.checkpoint.file import path_of
+
+        search, path = self._search, path_of("checkpoint", checkpoint)
+        self._file = AskTellFile(path, identity, search.problem, search.solver, search.state)
+        self._close_file = weakref.finalize(self, self._file.close)
+        self._out_before, search.matcher = self._file.pending, self._file.matcher
+        search.attach()
 
     @property
-    def state(self) -> CmaEsState:
-        """Where the search stands, to be read and not changed. Its ``param`` is the mean."""
-        return self._state
+    def state(self) -> Any:
+        """The method's state, to be read and not changed. CMA-ES's ``param`` is the mean."""
+        return for_the_user(self._search.method_state())
 
     @property
     def popsize(self) -> int:
-        """The number of points in the present generation."""
-        return sum(run.distribution.popsize for run in self._state.search.runs)
+        """The number of points in the present generation or, if there are none, batch."""
+        with self._lock:
+            return self._search.popsize()
+
+    @property
+    def pending(self) -> Matrix:
+        """The points that have been asked for and not told, as rows."""
+        with self._lock:
+            out = self._search.pending()
+            known = set(map(np.ndarray.tobytes, out))
+            return np.vstack([out, *(x for x in self._out_before if x.tobytes() not in known)])
 
     @property
     def result(self) -> Result:
         """The best point told so far. With ``noise``, the mean and the last median value."""
         with self._lock:
-            state, noisy = self._state, self._settings.noise
-            fields = steps.noisy_result(state, state.search.run.history.level) if noisy else {}
-            return result_of(state, self._stop(), fields)
+            self._read_clock()
+            return self._search.result()
+
+    def params(self, x: ArrayLike) -> dict[str, Any]:
+        """One point as a dict, with integers as ``int``. It needs ``x0`` to have been a dict."""
+        point = _checks.point("x", x)
+        if not self._space.by_name:
+            raise ValueError("these variables have no names: give x0 as a dict of parameters")
+        if point.size != self._n:
+            raise ValueError(f"x must be one point of {self._n} variables, not of {point.size}")
+        return self._space.argument(point)
 
     def ask(self, count: int | None = None) -> Matrix:
-        """New points as rows: ``count`` of them, or as much of a generation as the budget has."""
+        """New points as rows: ``count`` of them, or as much of a batch as the budget has.
+
+        A method that cannot go on without the values that are out gives fewer, or none. After a
+        checkpoint is opened again, the first ``ask()`` gives any points that are still out.
+        """
         count = None if count is None else _checks.whole_number("count", count)
         with self._lock:
-            if self._state.offers:
-                steps.admit_offers(self._settings, self._state, self._constraints_at)
-            left = self._max_evals - self._state.ledger.counts.cost
-            return self._counter.ask(self._settings, count, left if left > 0 else math.inf)
+            self._require_open()
+            if count is None and len(self._out_before):
+                points, self._out_before = self._out_before, self._out_before[:0]
+                return points
+            self._read_clock()
+            points = self._search.ask(count)
+            self._save()
+            return points
 
-    def tell(self, X: ArrayLike, values: ArrayLike) -> None:
+    def tell(self, X: Any, values: ArrayLike, constraints: ArrayLike | None = None) -> None:
         """Give the value of each row of ``X``, or of the one point ``X``. NaN rejects a point.
 
-        The search adapts whenever a generation's worth of values has arrived. Points from
-        elsewhere are used too, with their steps clipped: told before an ask, they warm it up.
-        """
-        state, settings = self._state, self._settings
-        points, costs = _rows_and_values(X, values, state.param.size)
-        with self._lock:
-            told = self._counter.recognise(settings, points)
-            constraints = self._constraints_at(points) if self._constraints and costs.size else None
-            self._record(told.evaluated(costs, constraints), constraints)
-            for _ in self._counter.tell(settings, told):
-                state.nit += 1
-                self._ended = steps.review(settings, state, follow_mean=True)
+        ``constraints`` has a row for each point, with the values of the constraints that have no
+        function, in their order.
 
-    def inject(self, x: ArrayLike) -> None:
+        CMA-ES adapts whenever a generation's worth of values has arrived. Points from elsewhere
+        are used too: told before an ask, they give the search a warm start.
+        """
+        points, costs = _rows_and_values(self._as_rows(X), values, self._n)
+        rows = self._constraint_rows(constraints, len(points))
+        with self._lock:
+            self._require_open()
+            self._read_clock()
+            told, iterated = self._search.tell(points, costs, rows)
+            if len(self._out_before):
+                known = set(map(np.ndarray.tobytes, points))
+                still_out = [x.tobytes() not in known for x in self._out_before]
+                self._out_before = self._out_before[still_out]
+            if self._file is not None:
+                told = told.take(range(len(told)))
+                told.points = points
+                self._save(told, iterated)
+
+    def inject(self, x: Any) -> None:
         """Have the point ``x``, moved inside the bounds if need be, in the next generation."""
         with self._lock:
-            self._state.inject(x)
+            self._require_open()
+            self._search.inject(self._space.in_order(x, "x"))
+            self._save()
 
     def stop(self) -> TerminationReason | None:
-        """Why the search should end, or None. It is advice: asking and telling can go on."""
+        """Why the search should end, or None. For CMA-ES it is advice: asking can go on."""
         with self._lock:
-            stop = self._stop()
+            self._read_clock()
+            stop = self._search.stop()
         return stop and stop.reason
 
-    def _stop(self) -> Stop | None:
-        self._state.elapsed = perf_counter() - self._origin
-        return first_stop(self._criteria, self._state) or self._ended
+    def close(self) -> None:
+        """Release the checkpoint, if there is one. The result can still be read."""
+        with self._lock:
+            if self._file is not None:
+                self._file, self._is_closed = None, True
+                self._close_file()
 
-    def _record(self, told: Candidates, constraints: ConstraintValues | None) -> None:
-        ledger, penalties = self._state.ledger, told.result_penalties()
-        ledger.best.consider_batch(
-            told.points, told.costs, ledger.counts.cost, constraints, 0.0, penalties
-        )
-        ledger.counts.cost += len(told.costs)
+    def __enter__(self) -> Self:
+        return self
 
-    def _constraints_at(self, points: Matrix) -> ConstraintValues:
-        assert self._constraints is not None
-        rows = [self._constraints.values(x) for x in points]
-        self._state.counts.constraint += len(rows)
-        return ConstraintValues(*map(np.array, zip(*rows, strict=True)))
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _read_clock(self) -> None:
+        self._search.state.elapsed = perf_counter() - self._origin
+
+    def _require_open(self) -> None:
+        if self._is_closed:
+            raise ValueError("this AskTell has closed its checkpoint: make it again to go on")
+
+    def _save(self, told: Any = None, iterated: bool = False) -> None:
+        if self._file is not None:
+            search = self._search
+            state = search.method_state() if iterated else None
+            self._file.save(search.result(), self.pending, told, state)
+
+    def _as_rows(self, X: Any) -> Any:
+        """``X`` with each dict of parameters replaced by its values."""
+        if self._space.by_name and isinstance(X, list | tuple):
+            return [self._space.in_order(x, "X") for x in X]
+        return self._space.in_order(X, "X") if self._space.by_name else X
+
+    def _constraint_rows(self, given: ArrayLike | None, count: int) -> Matrix | None:
+        expected = self._constraints is not None and self._constraints.told
+        if given is None and not (expected and count):
+            return None
+        if given is None:
+            raise ValueError("constraints must be told too, since some have no function")
+        if not expected:
+            raise ValueError(
+                "constraints are told only for those without a function: declare them, as in "
+                'AskTell(..., constraints={"type": "ineq"})'
+            )
+        rows = _checks.numbers("constraints", given)
+        if rows.ndim > 2 or (rows.shape[:1] != (count,) and not (count == 1 and rows.ndim < 2)):
+            raise ValueError(
+                f"constraints must hold a row for each of the {count} points in X, "
+                f"but its shape is {rows.shape}"
+            )
+        return rows.reshape(count, -1) if count else None
 
     def __repr__(self) -> str:
-        state = self._state
-        return f"<AskTell: {state.counts.nfev} told, best {state.best_cost:g}, σ {state.sigma:g}>"
+        state = self._search.state
+        sigma = f", σ {state.sigma:g}" if hasattr(state, "sigma") else ""
+        return f"<AskTell: {state.counts.nfev} told, best {state.best_cost:g}{sigma}>"
 
     def __getstate__(self) -> dict[str, Any]:
-        self._state.elapsed = perf_counter() - self._origin
-        return {name: part for name, part in vars(self).items() if name not in ("_lock", "_origin")}
+        with self._lock:
+            self._read_clock()
+            transient = ("_lock", "_origin", "_close_file")
+            saved = {name: part for name, part in vars(self).items() if name not in transient}
+            return saved | {"_file": None, "_is_closed": False}
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         vars(self).update(saved)
-        self._origin = perf_counter() - self._state.elapsed
+        self._origin = perf_counter() - self._search.state.elapsed
         self._lock = threading.RLock()
 
 

@@ -136,7 +136,7 @@ def _differences(
         problem = Problem(FiniteDiff(definition, "central", precision=precision))
         problem.prepare(x.size)
         found = problem.gradient(x)[np.newaxis] if scalar else problem.jacobian(x)
-        return found, problem.ledger.probing[kind].precision
+        return found, problem.log.differences.precision(kind)
 
     fine, precision = estimate(None)
     coarse, _ = estimate(30 * precision)

@@ -1,17 +1,16 @@
 """The front door for scalar objectives."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from basin import _checks
-from basin.api.arguments import box_from_pairs, refuse_unknown_options
-from basin.api.methods.method import Request
-from basin.api.methods.table import find_method, method_name, methods_that_honour
+from basin.api.methods.choice import choose_method
 from basin.api.objective import objective_problem
 from basin.api.run import RunOptions, run, seed_of_run
+from basin.api.variables import read_variables
 from basin.framework.problem.constraints import constraints_of
 from basin.framework.result import Result
 from basin.observers.callback import Progress
@@ -19,13 +18,13 @@ from basin.observers.callback import Progress
 
 def minimize(
     fun: Any,
-    x0: ArrayLike,
+    x0: ArrayLike | Mapping[str, Any],
     *,
     method: str | None = None,
     args: Any = (),
     jac: Callable[..., Any] | bool | str | None = None,
     hess: Callable[..., Any] | str | None = None,
-    sigma: ArrayLike | None = None,
+    sigma: ArrayLike | Mapping[str, float] | None = None,
     bounds: Any = None,
     constraints: Any = (),
     integrality: ArrayLike | None = None,
@@ -50,7 +49,8 @@ def minimize(
     Args:
         fun: ``fun(x, *args)`` returns one number for a float64 vector ``x``, which it may keep
             or overwrite. NaN or ``+inf`` rejects the point.
-        x0: Where to start.
+        x0: Where to start. A dict of :class:`Parameter`, starts and pairs of bounds names the
+            variables. Every function then gets a dict in place of ``x``.
         method: ``"cma-es"`` without ``jac``; with it ``"lbfgs"``, or ``"augmented-lagrangian"``
             if there are constraints. Also ``"portfolio"``, ``"cma-inject"``,
             ``"pagmo-cma-es"``, ``"bfgs"``, ``"gradient-descent"``, ``"trust-region"``,
@@ -87,60 +87,28 @@ def minimize(
         The best feasible point evaluated, and why the run ended. If an exception or Ctrl-C ends
         the run, the result so far is on the exception as ``basin_result``.
     """
-    start = _checks.point("x0", x0)
-    box = box_from_pairs(bounds, start)
-    constraint_set = constraints_of(constraints, start.size)
-    jac = None if jac is False else jac
-    name = method_name(method, jac is not None, constraint_set is not None)
-    chosen = find_method(name)
-    given = {
-        "jac": jac,
-        "hess": hess,
-        "sigma": sigma,
-        "bounds": box,
-        "constraints": constraint_set,
-        "integrality": integrality,
-    }
-    for argument, value in given.items():
-        if value is not None and argument not in chosen.honours:
-            raise ValueError(
-                f"method {name!r} cannot use {argument}: leave it out, or choose one of "
-                f"{', '.join(map(repr, methods_that_honour(argument)))}"
-            )
-    refuse_unknown_options(f"method {name!r}", method_options, chosen.options, _ARGUMENTS)
-
+    variables = read_variables(x0, bounds, integrality, sigma)
+    limits = constraints_of(constraints, variables.x0.size, variables.space)
+    choice = choose_method(method, variables, limits, jac, hess, method_options, _ARGUMENTS)
     vectorized = _checks.flag("vectorized", vectorized)
-    request = Request(
-        problem=objective_problem(fun, jac, hess, args, vectorized, box, constraint_set),
-        x0=start,
-        box=box,
-        constraints=constraint_set,
-        jac=jac,
-        hess=hess,
-        sigma=sigma,
-        integrality=integrality,
-        seed=seed_of_run(seed, checkpoint),
-        run=RunOptions(
-            max_evals=max_evals,
-            max_iter=max_iter,
-            max_time=max_time,
-            target=target,
-            n_jobs=n_jobs,
-            backend=backend,
-            on_error=on_error,
-            eval_timeout=eval_timeout,
-            callback=callback,
-            progress=progress,
-            history=history,
-            checkpoint=checkpoint,
-        ),
+    problem = objective_problem(fun, choice.jac, hess, args, vectorized, variables, limits)
+    run_seed = seed_of_run(seed, checkpoint)
+    options = RunOptions(
+        max_evals=max_evals,
+        max_iter=max_iter,
+        max_time=max_time,
+        target=target,
+        n_jobs=n_jobs,
+        backend=backend,
+        on_error=on_error,
+        eval_timeout=eval_timeout,
+        callback=callback,
+        progress=progress,
+        history=history,
+        checkpoint=checkpoint,
     )
-
-    def identity() -> dict[str, Any]:
-        general = {"method": name, "fun": fun, "x0": start, "args": args, "seed": request.seed}
-        return general | given | method_options
-
-    return run(chosen.build(request, **method_options), request.run, identity)
+    setup = choice.build(problem, run_seed, options)
+    return run(setup, options, lambda: choice.identity(run_seed) | {"fun": fun, "args": args})
 
 
 _ARGUMENTS = tuple(minimize.__kwdefaults__ or ())

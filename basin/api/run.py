@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 
 from basin import _checks
 from basin.api.arguments import limits
+from basin.api.executor import recorder_for
+from basin.evaluation.choice import EvaluationSettings
 from basin.framework.criteria import Criterion
-from basin.framework.executor import Executor
+from basin.framework.executor import Loop
 from basin.framework.observer import Observer
-from basin.framework.random import draw_seed
+from basin.framework.random import seed_for
 from basin.framework.result import Result
 from basin.framework.solver import Solver
 from basin.framework.state import State
@@ -46,24 +48,19 @@ class Setup(NamedTuple):
 
 def run(setup: Setup, options: RunOptions, identity: Callable[[], dict[str, Any]]) -> Result:
     """Run ``setup``. ``identity`` gives the settings by which a checkpoint knows its problem."""
+    criteria = criteria_of(setup, options)
+    observers = _observers(options, criteria)
+    workers = options.n_jobs, options.backend, options.on_error, options.eval_timeout
+    hooks = None
+    if options.checkpoint is not None:
+        hooks = recorder_for(options.checkpoint, lambda problem, state: identity(), observers)
+    return Loop(*setup[:3], criteria, observers, EvaluationSettings(*workers), hooks).run()
+
+
+def criteria_of(setup: Setup, options: RunOptions) -> list[Criterion]:
+    """The caller's target and budgets, and then the method's own tests."""
     own = setup.solver.default_criteria() if setup.criteria is None else setup.criteria
-    budgets = limits(options.max_evals, options.max_iter, options.max_time, options.target)
-    arguments: dict[str, Any] = {
-        "terminate_on": budgets + own,
-        "observers": _observers(options, budgets + own),
-        "n_jobs": options.n_jobs,
-        "backend": options.backend,
-        "on_error": options.on_error,
-        "eval_timeout": options.eval_timeout,
-    }
-    if options.checkpoint is None:
-        return Executor(setup.problem, setup.solver, setup.state, **arguments).run()
-
-    from basin.checkpoint.file import path_of
-    from basin.checkpoint.resume import run_with_checkpoint
-
-    path = path_of("checkpoint", options.checkpoint)
-    return run_with_checkpoint(path, identity(), *setup[:3], **arguments)
+    return limits(options.max_evals, options.max_iter, options.max_time, options.target) + own
 
 
 def seed_of_run(seed: Any, checkpoint: Any) -> int | None:
@@ -76,8 +73,7 @@ def seed_of_run(seed: Any, checkpoint: Any) -> int | None:
     from basin.checkpoint.file import path_of
     from basin.checkpoint.stored import stored_seed
 
-    stored = stored_seed(path_of("checkpoint", checkpoint))
-    return draw_seed() if stored is None else stored
+    return seed_for(stored_seed(path_of("checkpoint", checkpoint)))
 
 
 def _observers(options: RunOptions, criteria: list[Criterion]) -> list[Observer]:

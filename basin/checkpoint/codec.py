@@ -1,8 +1,8 @@
 """Turns plain data into JSON and one string of array bytes, and back, without pickle.
 
 Anything but None, a boolean, a string or a finite number becomes a JSON object whose first key
-says what it is. Decoding makes arrays of numbers, containers and basin's own records, and nothing
-else.
+says what it is. Decoding makes arrays of numbers, containers, random generators and records whose
+classes are loaded already, and nothing else.
 """
 
 import json
@@ -15,18 +15,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from basin.checkpoint.bytecode import layout_of
+from basin.checkpoint.migrations import SCHEMA, upgraded
 from basin.evaluation.batch import Failure
 from basin.evaluation.values import is_sparse
 from basin.framework.problem.constraints import ConstraintValues
-from basin.framework.record import Record
+from basin.framework.record import CLASSES, Record, storable, tag_of
 
-_HOMES_OF_CLASSES = (
-    "basin.framework.",
-    "basin.sampling.",
-    "basin.solvers.",
-    "basin.evaluation.batch",
-)
+_BIT_GENERATORS = ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
 _NUMERIC = "biufc"
+
+storable(Failure)
 
 
 class Encoded(NamedTuple):
@@ -54,23 +52,29 @@ def decode(tree: str, arrays: bytes) -> Any:
     return _Decoder(arrays).value(json.loads(tree))
 
 
-def _name_of(kind: type) -> str:
-    if not kind.__module__.startswith(_HOMES_OF_CLASSES):
-        raise TypeError(f"a checkpoint cannot hold a {kind.__name__}, which is not basin's own")
-    return f"{kind.__module__}:{kind.__qualname__}"
+def decode_snapshot(tree: str, arrays: bytes, state_type: type) -> dict[str, Any]:
+    """A snapshot of this or an earlier schema, whose state is expected to be a ``state_type``."""
+    root = json.loads(tree)
+    schema = dict(root["dict"]).get("schema", 1)
+    if not 1 <= schema <= SCHEMA:
+        raise LayoutError(f"the snapshot has schema {schema}, and this release has {SCHEMA}")
+    return _Decoder(arrays, schema, state_type).value(root)
 
 
-def _class_named(name: str, bases: type | tuple[type, ...]) -> Any:
-    module, _, qualname = name.partition(":")
-    kind = None
-    if module.startswith(_HOMES_OF_CLASSES):
-        try:
-            kind = vars(import_module(module)).get(qualname)
-        except ImportError:
-            kind = None
-    if not (isinstance(kind, type) and issubclass(kind, bases) and kind.__module__ == module):
-        raise LayoutError(f"{name!r} is not a class that a checkpoint may hold")
-    return kind
+def _tag_of(kind: type) -> str:
+    tag = tag_of(kind)
+    if not (issubclass(kind, Record) or CLASSES.get(tag) is kind):
+        raise TypeError(f"a checkpoint cannot hold a {kind.__name__}")
+    return tag
+
+
+def _filled(record: Any, fields: dict[str, Any]) -> Any:
+    if hasattr(record, "__setstate__"):
+        record.__setstate__(fields)
+    else:
+        for name, item in fields.items():
+            object.__setattr__(record, name, item)
+    return record
 
 
 class _Encoder:
@@ -88,7 +92,7 @@ class _Encoder:
         if isinstance(value, np.generic):
             return {"scalar": self._array(np.asarray(value))}
         if isinstance(value, Enum):
-            return {"member": value.name, "of": _name_of(type(value))}
+            return {"member": value.name, "of": _tag_of(type(value))}
         if isinstance(value, bytes):
             return {"bytes": value.hex()}
         if isinstance(value, tuple):
@@ -104,7 +108,7 @@ class _Encoder:
         if isinstance(value, ConstraintValues):
             return {"constraints": items}
         if fields := getattr(value, "_fields", None):
-            return {"named": dict(zip(fields, items, strict=True)), "of": _name_of(type(value))}
+            return {"named": dict(zip(fields, items, strict=True)), "of": _tag_of(type(value))}
         return {"tuple": items}
 
     def _mutable(self, value: Any) -> dict[str, Any]:
@@ -114,6 +118,10 @@ class _Encoder:
             return {"list": [self.node(item) for item in value]}
         if isinstance(value, deque):
             return {"deque": [self.node(item) for item in value], "maxlen": value.maxlen}
+        if isinstance(value, set):
+            return {"set": [self.node(item) for item in value]}
+        if type(value) is np.random.Generator:
+            return {"generator": self.node(value.bit_generator.state)}
         if isinstance(value, dict):
             return {"dict": [[self.node(key), self.node(item)] for key, item in value.items()]}
         if is_sparse(value):
@@ -126,7 +134,7 @@ class _Encoder:
             if isinstance(state, tuple):  # the __dict__ and the __slots__
                 state = {**(state[0] or {}), **state[1]}
             fields = {name: self.node(item) for name, item in state.items()}
-            return {"record": fields, "of": _name_of(kind), "layout": layout_of(kind)}
+            return {"record": fields, "of": _tag_of(kind), "layout": layout_of(kind)}
         raise TypeError(f"a checkpoint cannot hold a {type(value).__name__}")
 
     def _array(self, array: Any) -> list[Any]:
@@ -140,8 +148,8 @@ class _Encoder:
 
 
 class _Decoder:
-    def __init__(self, arrays: bytes) -> None:
-        self._arrays = arrays
+    def __init__(self, arrays: bytes, schema: int = SCHEMA, state_type: type | None = None) -> None:
+        self._arrays, self._schema, self._state_type = arrays, schema, state_type
         self._made: dict[int, Any] = {}
 
     def value(self, node: Any) -> Any:
@@ -154,7 +162,7 @@ class _Decoder:
             case "scalar":
                 return self._array(*content)[()]
             case "member":
-                return _class_named(node["of"], Enum)[content]
+                return self._class(node["of"], Enum)[content]
             case "bytes":
                 return bytes.fromhex(content)
             case "tuple":
@@ -163,7 +171,7 @@ class _Decoder:
                 return ConstraintValues(*map(self.value, content))
             case "named":
                 fields = {name: self.value(item) for name, item in content.items()}
-                return _class_named(node["of"], tuple)(**fields)
+                return self._class(node["of"], tuple)(**fields)
             case "same":
                 return self._made[content]
             case "array":
@@ -177,6 +185,10 @@ class _Decoder:
                 items = self._note(node, [] if tag == "list" else deque(maxlen=node["maxlen"]))
                 items.extend(map(self.value, content))
                 return items
+            case "set":
+                return self._note(node, set(map(self.value, content)))
+            case "generator":
+                return self._note(node, self._generator(self.value(content)))
             case "dict":
                 mapping = self._note(node, {})
                 mapping.update((self.value(key), self.value(item)) for key, item in content)
@@ -196,15 +208,33 @@ class _Decoder:
         flat = np.frombuffer(self._arrays, kind, math.prod(shape), offset)
         return flat.reshape(shape, order=order).astype(kind.newbyteorder("="), order=order)
 
+    def _generator(self, state: dict[str, Any]) -> np.random.Generator:
+        if state["bit_generator"] not in _BIT_GENERATORS:
+            raise ValueError(f"{state['bit_generator']!r} is not a bit generator of NumPy's")
+        bits = getattr(np.random, state["bit_generator"])(0)
+        bits.state = state
+        return np.random.Generator(bits)
+
     def _record(self, node: dict[str, Any], content: dict[str, Any]) -> Any:
-        kind = _class_named(node["of"], (Record, Failure))
-        if node["layout"] != layout_of(kind):
+        if self._schema < SCHEMA and not node["of"].startswith("user:"):
+            fields = {name: self.value(item) for name, item in content.items()}
+            return self._note(node, upgraded(self._schema, self._build, node["of"], **fields))
+        kind = self._class(node["of"], (Record, Failure))
+        if self._schema == SCHEMA and node["layout"] != layout_of(kind):
             raise LayoutError(f"{kind.__name__} has other attributes than when it was stored")
         record = self._note(node, kind.__new__(kind))
-        fields = {name: self.value(item) for name, item in content.items()}
-        if hasattr(record, "__setstate__"):
-            record.__setstate__(fields)
-        else:
-            for name, item in fields.items():
-                object.__setattr__(record, name, item)
-        return record
+        return _filled(record, {name: self.value(item) for name, item in content.items()})
+
+    def _build(self, tag: str, fields: dict[str, Any]) -> Any:
+        kind = self._class(tag, (Record, Failure))
+        return _filled(kind.__new__(kind), fields)
+
+    def _class(self, tag: str, bases: type | tuple[type, ...]) -> Any:
+        # Schema 1 put the module before the name.
+        tag = tag.partition(":")[2] if tag.startswith("basin.") else tag
+        # The user may have several classes of one name, as after running a cell again.
+        is_expected = self._state_type is not None and tag == tag_of(self._state_type)
+        kind = self._state_type if is_expected else CLASSES.get(tag)
+        if kind is None or not issubclass(kind, bases):
+            raise LayoutError(f"{tag!r} is not a class that a checkpoint may hold")
+        return kind

@@ -189,6 +189,9 @@ class Reader:
             better = "WHERE id > ? AND candidate AND cost < ? ORDER BY cost, id LIMIT 1"
             for entry in self._entries(better, fields["last_id"], ceiling):
                 fields |= {"x": entry.x, "fun": entry.cost, "constraint_violation": 0.0}
+                if names := fields.get("params"):  # integers stay int
+                    pairs = zip(names.items(), entry.x.tolist(), strict=True)
+                    fields["params"] = {name: type(old)(new) for (name, old), new in pairs}
         return fields
 
     def encoded(self, name: str) -> tuple[str, bytes] | None:

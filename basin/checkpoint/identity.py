@@ -24,6 +24,8 @@ from basin.framework.space.box import Box
 
 # What these decide shows in the stored values, so they are checked through those.
 _EVALUATED = ("fun", "residual", "model", "jac", "hess", "constraints", "args")
+# Lists of the user's names, which are kept as they are.
+_NAMES = ("names", "log")
 _MOST_NUMBERS_SPELT_OUT = 1000
 _MOST_OBJECTS_VISITED = 10_000
 _MUTATORS = {"append", "extend", "add", "insert", "pop", "setdefault", "update"}
@@ -36,7 +38,7 @@ def settings_of(identity: Mapping[str, Any]) -> dict[str, Any]:
         if value is None or name == "args" or name.startswith("tol_") or name == "max_restarts":
             continue
         opaque = name in _EVALUATED and not isinstance(value, str | bool)
-        settings[name] = "given" if opaque else _described(value)
+        settings[name] = "given" if opaque else value if name in _NAMES else _described(value)
     return json.loads(json.dumps(settings))
 
 
@@ -44,7 +46,7 @@ def first_difference(stored: Mapping[str, Any], asked: Mapping[str, Any]) -> str
     """The first setting that differs, in words."""
     for name in {**asked, **stored}:
         then, now = stored.get(name), asked.get(name)
-        if then != now:
+        if then != now and not (name == "x0" and None in (then, now)):  # a state that has run
             return f"{name} is {reprlib.repr(then)} there, but {reprlib.repr(now)} in this call"
     return None
 

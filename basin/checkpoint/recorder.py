@@ -1,173 +1,210 @@
-"""Decides what goes into a run's file, and when."""
+"""The executor's hooks for a checkpoint: what goes into the file, and when."""
 
-import dataclasses
-import errno
+import contextlib
+import copy
 import math
-import warnings
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from basin.checkpoint.codec import encode
-from basin.checkpoint.replay import ReplayEvaluator, kind_of
-from basin.checkpoint.stored import StoredPart
-from basin.checkpoint.writer import Throttle, Writer
-from basin.evaluation.batch import Batch, Failure, describe_point
-from basin.evaluation.values import is_sparse
-from basin.framework.observer import Observer
+from basin.checkpoint.catch_up import adopt_best, catch_up, replace_state
+from basin.checkpoint.file import Reader
+from basin.checkpoint.replay import LeftStoredCourseError, ReplayEvaluator, kind_of
+from basin.checkpoint.run_file import RunFile
+from basin.checkpoint.stored import StoredPart, check_functions
+from basin.checkpoint.writer import Throttle
+from basin.evaluation.batch import Batch, Failure
+from basin.framework.criteria import Criterion
+from basin.framework.hooks import Step
+from basin.framework.iteration import first_stop, start
 from basin.framework.problem.problem import Problem
 from basin.framework.result import Result, result_of
+from basin.framework.solver import Solver
 from basin.framework.state import State
-from basin.observers.history import iteration_of
-
-# These are made again from other tables, or belong to one release.
-_NOT_IN_THE_RESULT = ("state", "history", "failures")
+from basin.framework.termination import Stop, TerminationReason
+from basin.observers.history import History
 
 
-class FileKeeper(Observer):
+class Recorder:
     """Writes each evaluation as it ends, a row for each iteration, snapshots and the result.
+
+    Args:
+        identity: Gives the arguments that define the problem.
+        history: An observer that is to have the stored iterations too.
+        keeps_first_state: Whether the first state is stored at once, since the next call may not
+            be able to make it again.
 
     Attributes:
         closing: Whether the iterations are over. A longer run will not repeat what follows.
     """
 
+    _replay: ReplayEvaluator
+    _best_candidate: float
+
     def __init__(
-        self, path: Path, writer: Writer, stored: StoredPart, problem: Problem, state: State
+        self,
+        path: Path,
+        identity: Callable[[Problem, State], Mapping[str, Any]],
+        history: History | None = None,
+        keeps_first_state: bool = False,
     ) -> None:
-        self.closing = False
-        self._path, self._writer, self._stored = path, writer, stored
-        self._problem, self._state = problem, state
-        self._last_id = stored.last_id
-        self._best_found_at = problem.ledger.best.nfev if stored.result else -1
-        self._best_candidate = math.nan
-        self._snapshots = Throttle()
-        self._behind_the_file = False
-        self._journal = ReplayEvaluator(problem.evaluator, stored.take_entries(), self)
-        problem.evaluator = self._journal
-        problem.keep_account_in(problem.ledger)
+        self._path, self._identity, self._history = path, identity, history
+        self._keeps_first_state = keeps_first_state
+        self._is_open = False
+
+    # The executor's hooks.
+
+    def open(
+        self, problem: Problem, solver: Solver[Any], state: State, criteria: Sequence[Criterion]
+    ) -> None:
+        self._problem, self._state, self._criteria = problem, state, criteria
+        file = RunFile(self._path, self._identity(problem, state), state, self._check)
+        try:
+            self._take_up(file)
+        except BaseException:
+            file.close()
+            raise
+        self._is_open = True
+
+    def around(self, step: Step) -> Step:
+        def guarded(problem: Problem, solver: Solver[Any], state: State) -> Stop | None:
+            try:
+                return step(problem, solver, state)
+            except LeftStoredCourseError:
+                self._catch_up(solver)
+            return (
+                start(problem, solver, state)
+                or first_stop(self._criteria, state)
+                or step(problem, solver, state)
+            )
+
+        return guarded
+
+    def after_iteration(self) -> None:
+        if not self._replay.is_replaying:
+            with self._file.writer.together():
+                self._file.put_iteration(self._state)
+                self._store_best()
+        self._file.raise_if_broken(self._state)
+
+    def after_criteria(self, can_go_on: bool, is_last: bool) -> None:
+        # A solver that has said it is done would not say so again after a resume.
+        if can_go_on and not self._replay.is_replaying and (is_last or self._snapshots.is_due):
+            self._snapshot()
+
+    def before_finish(self) -> None:
+        self._store_best()
+        self.closing = True
+        # A smaller budget than the file's loses nothing. But a fit's best point must be the one
+        # at which its solver has the residuals, and the file does not know penalties.
+        problem = self._problem
+        comparable = not (problem.defines("residual") or problem.log.best.penalty)
+        if self._replay.is_replaying and comparable:
+            adopt_best(problem.log, self._file.stored.result)
+        self._is_behind_the_file = self._replay.is_replaying
+
+    def close(self, result: Result | None) -> None:
+        if not self._is_open:
+            return
+        self._is_open = False
+        with contextlib.closing(self._file):
+            self._problem.evaluator = self._replay.release()
+            if result is None:
+                return
+            if not (self._replay.is_replaying or self._is_behind_the_file):
+                self._file.put_result(result)
+            if result.reason not in (TerminationReason.ERROR, TerminationReason.INTERRUPTED):
+                self._file.raise_if_broken(self._state)
+
+    # What the replaying evaluator calls.
 
     def before_evaluating(self) -> None:
         if not self.closing:
             self._store_best()
-        self.raise_if_broken()
+        self._file.raise_if_broken(self._state)
 
     def store(self, batch: Batch, row: int, failure: Failure | None) -> int:
-        kind, x = kind_of(batch.task), batch.points[row]
+        kind, candidate = kind_of(batch.task), batch.candidates
         value = float(batch.values[row]) if batch.task.scalar else batch.values[row]
         cost = self._cost_in(kind, value)
-        cause, message = (failure.cause, _storable(failure.message)) if failure else (None, None)
-        point = x.astype("<f8").tobytes()
-        outcome = cost, *encode(value), cause, message
-        flags = int(batch.candidates), int(self.closing)
-        self._writer.put("evaluations", self._last_id + 1, kind, point, *outcome, *flags)
-        # Only now, or Ctrl-C could leave a gap in the ids, which reads as damage.
-        self._last_id += 1
-        if batch.candidates and cost is not None and not cost >= self._best_candidate:
+        number = self._file.put_evaluation(
+            kind, batch.points[row], value, cost, failure, candidate, self.closing
+        )
+        if candidate and not (math.isnan(cost) or cost >= self._best_candidate):
             self._best_candidate = cost
-        self._writer.sync_if_due()
-        return self._last_id
+        self._file.writer.sync_if_due()
+        return number
 
-    def left_stored_course(self, unused: int) -> None:
-        self.adopt_stored_best()
-        if self.closing:
-            self._behind_the_file = True
-            return
-        self._writer.drop_iterations_after(self._state.nit)
-        if self._stored.misfit:
-            warnings.warn(
-                f"{self._path} holds a state that this release cannot take up "
-                f"({self._stored.misfit}), and the search now takes another course: the {unused} "
-                "later evaluations stay in the file, but do not guide it",
-                RuntimeWarning,
-                stacklevel=2,
+    def _check(self, stored: StoredPart) -> None:
+        problem = self._problem
+        if self._state.started and stored.last_id and stored.state is None:
+            raise ValueError(
+                f"{self._path} has no snapshot to go on from, and this state has run already: "
+                "give the state that the run began with"
             )
-
-    def adopt_stored_best(self) -> None:
-        """Keep the file's best point in a run that will not come across it again."""
-        stored = self._stored.result
-        # A fit's best point must be the one at which its solver has the residuals.
-        if stored and not stored["constraint_violation"] and not self._problem.defines("residual"):
-            ledger = self._problem.ledger
-            if not ledger.best.penalty:
-                ledger.best.consider(stored["x"], stored["fun"], ledger.counts.nfev)
-
-    def end_iterations(self) -> None:
-        """Note that only the solver's closing evaluations will follow."""
-        self._store_best()
-        self.closing = True
-        if self._journal.is_replaying:
-            self.adopt_stored_best()
-
-    def observe(self, problem: Problem, state: State) -> None:
-        if not self._journal.is_replaying:
-            entry = dict(vars(iteration_of(state)))
-            with self._writer.together():
-                self._writer.put("iterations", entry.pop("nit"), *encode(entry))
-                self._store_best()
-        self.raise_if_broken()
-
-    def snapshot(self, last: bool) -> None:
-        """Store the state, from which the next iteration can begin, if it is time or the last."""
-        if self._journal.is_replaying or not (last or self._snapshots.is_due):
-            return
-        first = min(self._journal.ids_not_collected(), default=self._last_id + 1)
-        with self._snapshots:
+        if stored.samples:
+            evaluator, failures = problem.evaluator, problem.evaluator.failures
+            evaluator.failures = []
             try:
-                tree, arrays = encode({"state": self._state, "replay_from": first})
-            except TypeError as error:
-                message = f"{self._path} has no snapshot of this iteration: {error}"
-                warnings.warn(message, RuntimeWarning, stacklevel=2)
-                return
-            # Without a snapshot a resumed run replays more, and loses nothing.
-            if self._writer.fits(len(tree) + len(arrays)):
-                self._writer.put("records", "snapshot", tree, arrays)
+                check_functions(self._path, stored.samples, problem.tasks, evaluator)
+            finally:
+                evaluator.failures = failures
+                evaluator.close()
 
-    def finish(self, result: Result) -> None:
-        if not (self._journal.is_replaying or self._behind_the_file):
-            self._store_result(result)
+    def _take_up(self, file: RunFile) -> None:
+        problem, state, stored = self._problem, self._state, file.stored
+        self._file, self._snapshots = file, Throttle()
+        self.closing = self._is_behind_the_file = False
+        self._unstarted = None if state.started or stored.is_new else copy.deepcopy(state)
+        if stored.state is not None:
+            stored.state.evaluation_log.space = state.evaluation_log.space
+            replace_state(state, stored.state)
+            problem.resume_from(state.evaluation_log)
+        if state.seed is None and stored.result is not None:
+            state.seed = stored.result["seed"]
+        if self._history is not None and stored.state is not None:
+            with Reader(self._path) as reader:
+                self._history.entries = [each for each in reader.history() if each.nit <= state.nit]
+        self._best_found_at = problem.log.best.nfev if stored.result else -1
+        self._best_candidate = math.nan
+        self._replay = ReplayEvaluator(problem.evaluator, stored.take_entries(), self)
+        problem.evaluator = self._replay
+        if stored.is_new and self._keeps_first_state:
+            file.put_snapshot(state, 1)
 
-    def raise_if_broken(self) -> None:
-        """End the run if the file can no longer be written."""
-        cause = self._writer.error
-        if cause is None:
-            return
-        best = self._problem.ledger.best
-        message = f"the checkpoint {self._path} cannot be written ({cause})"
-        if best.x is not None:
-            message += f"; the best value so far is {best.cost!r}, at {describe_point(best.x)}"
-        message += ". When that is mended, the same call goes on from what it holds"
-        full = getattr(cause, "sqlite_errorname", "") == "SQLITE_FULL"
-        raise OSError(errno.ENOSPC if full else errno.EIO, message) from cause
+    def _catch_up(self, solver: Solver[Any]) -> None:
+        with Reader(self._path) as reader:
+            entries, history, result = reader.entries(), reader.history(), reader.result()
+        problem, iterations = self._problem, history[-1].nit if history else 0
+        problem.recall(wait=False)
+        self._replay.keep_as_paid(entries, problem.counter.budget)
+        catch_up(problem, solver, self._state, self._unstarted, entries, result, iterations)
+        if self._history is not None:
+            self._history.entries = history
+        self._snapshot()
+
+    def _snapshot(self) -> None:
+        first = min(self._replay.ids_not_collected(), default=self._file.last_id + 1)
+        with self._snapshots:
+            self._file.put_snapshot(self._state, first)
 
     def _store_best(self) -> None:
-        best = self._problem.ledger.best
-        if best.nfev == self._best_found_at or self._journal.is_replaying:
+        best = self._problem.log.best
+        if best.nfev == self._best_found_at or self._replay.is_replaying:
             return
         self._best_found_at = best.nfev
         # A reader finds the best of the candidates that came after the stored result by itself.
         if best.cost != self._best_candidate:
-            self._store_result(result_of(self._state, None, {}))
+            self._best_candidate = math.nan
+            self._file.put_result(result_of(self._state, None, {}))
 
-    def _store_result(self, result: Result) -> None:
-        names = (field.name for field in dataclasses.fields(result))
-        fields = {name: getattr(result, name) for name in names if name not in _NOT_IN_THE_RESULT}
-        if not (isinstance(result.jac, np.ndarray) or is_sparse(result.jac)):
-            fields["jac"] = None
-        fields |= {"reason": result.reason and result.reason.value, "last_id": self._last_id}
-        self._best_candidate = math.nan
-        self._writer.put("records", "result", *encode(fields))
-
-    def _cost_in(self, kind: str, value: Any) -> float | None:
-        """The cost that a value holds or implies, if it is a number."""
+    def _cost_in(self, kind: str, value: Any) -> float:
+        """The cost that a value holds or implies, or NaN."""
         while isinstance(value, tuple):
             value = value[0]
         if value is not None and kind in ("residual", "residual_and_jacobian"):
             with np.errstate(all="ignore"):
-                value = float(self._problem.cost_of_residual(value))
-        return float(value) if isinstance(value, float) and not math.isnan(value) else None
-
-
-def _storable(text: str) -> str:
-    """``text`` without the lone surrogates that file names can bring in."""
-    return text.encode(errors="backslashreplace").decode()
+                value = float(self._problem.counter.cost_of_residual(value))
+        return float(value) if isinstance(value, float) else math.nan

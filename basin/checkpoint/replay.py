@@ -1,7 +1,6 @@
 """The evaluator of a checkpointed run, which answers from the file if it can."""
 
 import math
-from collections.abc import Iterable
 from typing import Protocol
 
 import numpy as np
@@ -10,6 +9,7 @@ from basin._typing import Vector
 from basin.checkpoint.file import Entry
 from basin.evaluation.batch import Batch, Failure, Task
 from basin.evaluation.evaluator import Evaluator
+from basin.framework.problem.budget import Budget
 
 
 def kind_of(task: Task) -> str:
@@ -17,17 +17,20 @@ def kind_of(task: Task) -> str:
     return task.name.removesuffix("_batch")
 
 
-class Keeper(Protocol):
-    """What a journal tells of the evaluations that are really made."""
+class LeftStoredCourseError(BaseException):
+    """Unwinds a step that needs a new value although stored ones remain that it has not used."""
+
+
+class Store(Protocol):
+    """Where the evaluations that are really made go."""
+
+    closing: bool
 
     def before_evaluating(self) -> None:
         """Called before each wait for new values. It may raise to end the run."""
 
     def store(self, batch: Batch, row: int, failure: Failure | None) -> int:
         """Write an evaluation that has just ended, and return its id."""
-
-    def left_stored_course(self, unused: int) -> None:
-        """Called when the run needs new values although ``unused`` stored ones remain."""
 
 
 class ReplayEvaluator(Evaluator):
@@ -37,20 +40,20 @@ class ReplayEvaluator(Evaluator):
     finished does not matter. It is used once, since a noisy function is asked again on purpose.
     """
 
-    def __init__(self, inner: Evaluator, entries: Iterable[Entry], keeper: Keeper) -> None:
+    def __init__(self, inner: Evaluator, entries: list[Entry], recorder: Store) -> None:
         super().__init__(inner.reject)
         self._inner = inner
         inner.listener, inner.failures = self._store, []
-        self._keeper = keeper
-        self._stored: dict[tuple[str, bytes], list[Entry]] = {}
-        self._unused = 0
-        for entry in entries:
-            self._stored.setdefault((entry.kind, entry.x.tobytes()), []).append(entry)
-            self._unused += not entry.closing
+        self._recorder = recorder
+        self._stored = _by_point(entries)
+        self._unused = sum(not entry.closing for entry in entries)
+        self._refund_to: Budget | None = None
         self._rejected: dict[Batch, dict[int, Failure]] = {}
         # For each submitted batch: its entry if it is replayed, or its id once it has one.
         self._replayed: dict[Batch, Entry] = {}
         self._live: dict[Batch, int | None] = {}
+        # While it replays, new points wait here, since the run may have no use for them.
+        self._held: list[Batch] = []
 
     @property
     def workers(self) -> int:  # type: ignore[override]
@@ -70,12 +73,21 @@ class ReplayEvaluator(Evaluator):
         ids = [entry.id for entry in self._replayed.values()]
         return ids + [number for number in self._live.values() if number is not None]
 
+    def keep_as_paid(self, entries: list[Entry], budget: Budget) -> None:
+        """End the replay. The run has counted the ``entries``, so one that it asks for is free."""
+        self._stored, self._unused, self._refund_to = _by_point(entries), 0, budget
+
+    def release(self) -> Evaluator:
+        """The inner evaluator, as it was before."""
+        self._inner.listener = None
+        return self._inner
+
     def evaluate(self, batch: Batch) -> None:
         try:
             if self._stored:
                 self._evaluate_missing(batch)
             else:
-                self._keeper.before_evaluating()
+                self._recorder.before_evaluating()
                 self._inner.evaluate(batch)
         finally:
             self._record_failures(batch)
@@ -105,6 +117,13 @@ class ReplayEvaluator(Evaluator):
         if entry := self._take(batch.task, batch.points[0]):
             self._replayed[batch] = entry
         else:
+            self._held.append(batch)
+        if not self._unused:
+            self._submit_held()
+
+    def _submit_held(self) -> None:
+        while self._held:
+            batch = self._held.pop(0)
             self._live[batch] = None
             self._inner.submit(batch)
 
@@ -114,12 +133,14 @@ class ReplayEvaluator(Evaluator):
             self._replay(batch, 0, self._replayed.pop(batch))
         else:
             self._go_live()
+            self._submit_held()
             batch = self._inner.collect()
             del self._live[batch]
         self._record_failures(batch)
         return batch
 
     def abandon(self) -> None:
+        self._held.clear()
         while self._replayed:
             self.collect()
         try:
@@ -139,7 +160,10 @@ class ReplayEvaluator(Evaluator):
             return None
         if len(entries) == 1:
             del self._stored[key]
-        self._unused -= not entries[0].closing
+        if self._refund_to is None:
+            self._unused -= not entries[0].closing
+        elif not entries[0].closing:
+            self._refund_to.count(task, -1)
         return entries.pop(0)
 
     def _replay(self, batch: Batch, row: int, entry: Entry) -> None:
@@ -151,16 +175,14 @@ class ReplayEvaluator(Evaluator):
             self._rejected.setdefault(batch, {})[row] = entry.failure
 
     def _go_live(self) -> None:
-        if self._unused:
-            self._keeper.left_stored_course(self._unused)
-            self._stored.clear()
-            self._unused = 0
-        self._keeper.before_evaluating()
+        if self._unused and not self._recorder.closing:
+            raise LeftStoredCourseError
+        self._recorder.before_evaluating()
 
     def _store(self, batch: Batch, row: int, failure: Failure | None) -> None:
         if failure is not None:
             self._rejected.setdefault(batch, {})[row] = failure
-        number = self._keeper.store(batch, row, failure)
+        number = self._recorder.store(batch, row, failure)
         if batch in self._live:
             self._live[batch] = number
 
@@ -168,3 +190,10 @@ class ReplayEvaluator(Evaluator):
         self._inner.failures.clear()
         failures = self._rejected.pop(batch, {})
         self.failures.extend(failures[row] for row in sorted(failures))
+
+
+def _by_point(entries: list[Entry]) -> dict[tuple[str, bytes], list[Entry]]:
+    found: dict[tuple[str, bytes], list[Entry]] = {}
+    for entry in entries:
+        found.setdefault((entry.kind, entry.x.tobytes()), []).append(entry)
+    return found

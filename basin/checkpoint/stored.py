@@ -1,5 +1,6 @@
 """Reads what a resumed run needs from its file, and refuses the file of another problem."""
 
+import contextlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -7,14 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from basin.checkpoint.codec import decode
+from basin.checkpoint.codec import decode_snapshot
 from basin.checkpoint.file import Entry, Reader
 from basin.checkpoint.identity import first_difference
 from basin.checkpoint.replay import kind_of
 from basin.evaluation.batch import Task
 from basin.evaluation.evaluator import Evaluator
 from basin.evaluation.values import is_sparse
-from basin.framework.result import Iteration
 from basin.framework.state import State
 
 
@@ -24,7 +24,7 @@ class StoredPart:
 
     Attributes:
         state: The snapshot, or None if the run is replayed from its start.
-        misfit: Why the snapshot could not be used.
+        matcher: With it, the points that an ``AskTell`` had out.
         entries: The evaluations that came after the snapshot.
         samples: Evaluations by which to check functions whose fingerprint has changed.
     """
@@ -33,10 +33,9 @@ class StoredPart:
     last_id: int = 0
     result: dict[str, Any] | None = None
     state: State | None = None
-    misfit: str | None = None
+    matcher: Any = None
     entries: list[Entry] = field(default_factory=list)
     samples: list[Entry] = field(default_factory=list)
-    history: list[Iteration] = field(default_factory=list)
 
     def take_entries(self) -> list[Entry]:
         """Hand the entries over, so that their memory is freed as they are replayed."""
@@ -53,7 +52,7 @@ def stored_seed(path: Path) -> int | None:
 
 
 def read_stored_part(
-    path: Path, settings: Mapping[str, Any], fingerprint: str, like: State, with_history: bool
+    path: Path, settings: Mapping[str, Any], fingerprint: str, like: State
 ) -> StoredPart:
     """What the file holds of the run with these ``settings``, whose state is ``like`` this."""
     if not path.exists():
@@ -69,22 +68,15 @@ def read_stored_part(
             part.samples = file.latest_of_each_kind()
         first = 1
         if snapshot := file.encoded("snapshot"):
-            try:
-                part.state, first = _restored(snapshot, like)
-            except Exception as error:  # whatever a later layout makes of it, the journal serves
-                part.misfit = str(error)
+            # Whatever goes wrong with a snapshot, the evaluations are enough to go on from.
+            with contextlib.suppress(Exception):
+                content = decode_snapshot(*snapshot, type(like))
+                state = content["state"]
+                if type(state) is type(like) and state.param.shape == like.param.shape:
+                    part.state, part.matcher = state, content.get("matcher")
+                    first = content["replay_from"]
         part.entries = file.entries(first)
-        if with_history and part.state is not None:
-            part.history = [entry for entry in file.history() if entry.nit <= part.state.nit]
         return part
-
-
-def _restored(snapshot: tuple[str, bytes], like: State) -> tuple[State, int]:
-    content = decode(*snapshot)
-    state = content["state"]
-    if type(state) is not type(like) or state.param.shape != like.param.shape:
-        raise ValueError(f"it is a {type(state).__name__} of another method or size")
-    return state, content["replay_from"]
 
 
 def check_functions(

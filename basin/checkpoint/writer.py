@@ -110,10 +110,6 @@ class Writer:
         places = "?, " * len(row)
         self._execute(f"INSERT OR REPLACE INTO {table} VALUES ({places}?)", *row, checksum(row))
 
-    def drop_iterations_after(self, nit: int) -> None:
-        """Forget the iterations of a course that the run no longer follows."""
-        self._execute("DELETE FROM iterations WHERE nit > ?", nit)
-
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
         """Write all of some rows or none."""

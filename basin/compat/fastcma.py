@@ -120,7 +120,7 @@ class CMAES:
         return (
             best.x.tolist(),
             _value(best),
-            before + best.state.ledger.best.nfev,
+            before + best.state.evaluation_log.best.nfev,
             sum(run.nfev for run in runs),
             sum(run.nit for run in runs),
             runs[-1].state.param.tolist(),

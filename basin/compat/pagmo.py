@@ -8,7 +8,7 @@ import numpy as np
 import basin
 from basin import _checks
 from basin._typing import Matrix, Vector
-from basin.framework.random import draw_seed
+from basin.framework.random import seed_for
 from basin.framework.space.box import Box
 from basin.solvers.cma.pagmo import LEAST_POPSIZE, PagmoCmaEs, PagmoState, PagmoTolerance
 
@@ -58,7 +58,7 @@ class cmaes:
         self._bfe: Any = None
         self._verbosity = 0
         self._log: list[_Line] = []
-        self.set_seed(draw_seed() % 2**32 if seed is None else seed)
+        self.set_seed(seed_for() % 2**32 if seed is None else seed)
 
     def evolve(self, pop: Any) -> Any:
         """A copy of the ``pygmo.population`` whose members are the last generation."""

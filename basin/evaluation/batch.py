@@ -20,6 +20,9 @@ class Task:
     x)`` turns its answer into a checked value that shares no memory with it; for a vectorised
     task, into a sequence with one value a row. A ``scalar`` task's values are floats. If ``ndim``
     is 1 or 2, ``read`` would only copy a float64 vector, or a matrix with a column a variable.
+
+    ``kinds`` are the kinds of value that one call gives, in order, and ``counters`` those of the
+    run's counts that it raises. ``names`` are the variables', for messages.
     """
 
     name: str
@@ -28,6 +31,9 @@ class Task:
     vectorized: bool = False
     scalar: bool = False
     ndim: int = 0
+    kinds: tuple[str, ...] = ()
+    counters: tuple[str, ...] = ()
+    names: tuple[str, ...] | None = None
 
     def at(self, x: Vector) -> Any:
         """The value at one point."""
@@ -63,14 +69,16 @@ class Failure:
         return cls(x.copy(), "exception", f"{type(error).__name__}: {error}")
 
 
-def describe_point(x: Vector) -> str:
+def describe_point(x: Vector, names: tuple[str, ...] | None = None) -> str:
     """A point to all its digits, or the rows of a vectorised call, for a message."""
     if x.ndim == 2:
         return f"these {len(x)} points in one call:\n{x!r}"
+    if names is not None and len(names) == x.size <= 100:
+        return f"the point {dict(zip(names, x.tolist(), strict=True))}"
     return f"the point x = {x.tolist() if x.size <= 100 else x!r}"
 
 
-def name_point(error: BaseException, x: Vector) -> None:
+def name_point(error: BaseException, x: Vector, names: tuple[str, ...] | None = None) -> None:
     """Add a note to ``error`` that says where the function was being evaluated."""
     with contextlib.suppress(AttributeError):  # a frozen exception takes no note
-        error.add_note(f"basin was evaluating {describe_point(x)}")
+        error.add_note(f"basin was evaluating {describe_point(x, names)}")

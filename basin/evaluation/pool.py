@@ -194,9 +194,9 @@ def _failure(x: Matrix, outcome: Outcome) -> Failure:
 def _error_for(job: Job, outcome: Outcome) -> BaseException:
     points = job.points if job.batch.task.vectorized else job.points[0]
     if outcome.kind == "exception":
-        name_point(outcome.content, points)
+        name_point(outcome.content, points, job.batch.task.names)
         return outcome.content
     kind = TimeoutError if outcome.kind == "timeout" else RuntimeError
-    error = kind(f"{outcome.content}, at {describe_point(points)}")
+    error = kind(f"{outcome.content}, at {describe_point(points, job.batch.task.names)}")
     error.add_note("With on_error='reject', the run would reject such a point and go on.")
     return error

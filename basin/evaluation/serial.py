@@ -31,7 +31,7 @@ class SerialEvaluator(Evaluator):
                         batch.call_each_for_array(task.function, task.read, task.ndim)
                     return
                 except Exception as error:
-                    if not self._rejects(error, points[batch.started - 1]):
+                    if not self._rejects(error, task, points[batch.started - 1]):
                         raise
         else:
             for row in range(len(points)):
@@ -41,7 +41,7 @@ class SerialEvaluator(Evaluator):
         try:
             return task.at(x)
         except Exception as error:
-            if not self._rejects(error, x):
+            if not self._rejects(error, task, x):
                 raise
         return math.nan if task.scalar else None
 
@@ -64,17 +64,17 @@ class SerialEvaluator(Evaluator):
         try:
             batch.values[start:stop] = task.call(points)
         except Exception as error:
-            if not self._rejects(error, points if task.vectorized else points[0]):
+            if not self._rejects(error, task, points if task.vectorized else points[0]):
                 raise
             failures = self.failures[-len(points) :]
         if self.listener is not None:
             for row, failure in zip_longest(range(start, stop), failures):
                 self.listener(batch, row, failure)
 
-    def _rejects(self, error: Exception, points: Vector) -> bool:
+    def _rejects(self, error: Exception, task: Task, points: Vector) -> bool:
         """Record ``error`` as the failure of one point or of all rows, or else annotate it."""
         if not self.reject or isinstance(error, ReturnValueError):
-            name_point(error, points)
+            name_point(error, points, task.names)
             return False
         rows = points.reshape(-1, points.shape[-1])
         self.failures.extend(Failure.from_exception(x, error) for x in rows)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from basin import _checks
+from basin.framework.problem.budget import out_of_derivatives, out_of_evaluations
 from basin.framework.state import State
 from basin.framework.termination import Stop, TerminationReason
 
@@ -53,12 +54,10 @@ class MaxCostEvals(Criterion):
         self.limit = _checks.whole_number("max_evals", limit, minimum=1)
 
     def check(self, state: State) -> Stop | None:
-        counts = state.ledger.counts
+        counts = state.evaluation_log.counts
         if counts.cost + counts.residual < self.limit:
             return None
-        return Stop(
-            TerminationReason.MAX_COST_EVALS, f"reached the limit of {self.limit} evaluations"
-        )
+        return out_of_evaluations(self.limit)
 
 
 class MaxGradientEvals(Criterion):
@@ -68,12 +67,9 @@ class MaxGradientEvals(Criterion):
         self.limit = _checks.whole_number("the limit of gradient evaluations", limit, minimum=1)
 
     def check(self, state: State) -> Stop | None:
-        if state.ledger.counts.njev < self.limit:
+        if state.evaluation_log.counts.njev < self.limit:
             return None
-        return Stop(
-            TerminationReason.MAX_GRADIENT_EVALS,
-            f"reached the limit of {self.limit} gradient evaluations",
-        )
+        return out_of_derivatives(self.limit)
 
 
 class MaxTime(Criterion):
@@ -98,7 +94,7 @@ class TargetCost(Criterion):
         self.target = _checks.real_number("target", target)
 
     def check(self, state: State) -> Stop | None:
-        best = state.ledger.best
+        best = state.evaluation_log.best
         if best.cost + best.penalty > self.target or not best.feasible:
             return None
         return Stop(

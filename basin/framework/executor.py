@@ -7,55 +7,50 @@ from typing import Any, Generic, Self
 
 from basin.evaluation.choice import EvaluationSettings
 from basin.framework.criteria import Criterion, MaxCostEvals, MaxGradientEvals
+from basin.framework.hooks import Hooks
 from basin.framework.iteration import first_stop, iterate, no_finite_value, start
 from basin.framework.observer import Observer
-from basin.framework.problem.problem import BudgetSpentError, Problem
+from basin.framework.problem.budget import BudgetSpentError
+from basin.framework.problem.problem import Problem
 from basin.framework.result import Result, result_of
 from basin.framework.solver import Solver, StateT
+from basin.framework.space.space import UNNAMED
+from basin.framework.space.view import for_the_solver
 from basin.framework.state import State
 from basin.framework.termination import Stop, TerminationReason
 
 _STOPPED_BY_USER = Stop(TerminationReason.USER_STOP, "stopped by the callback or an observer")
+_BUDGETS = (
+    TerminationReason.MAX_COST_EVALS,
+    TerminationReason.MAX_GRADIENT_EVALS,
+    TerminationReason.MAX_ITER,
+    TerminationReason.MAX_TIME,
+)
+_EXCEPTIONS = (TerminationReason.INTERRUPTED, TerminationReason.ERROR)
+_OWN_EXPLANATION = (TerminationReason.NO_FINITE_VALUE, TerminationReason.USER_STOP, *_EXCEPTIONS)
 
 
-class Executor(Generic[StateT]):
-    """Runs a solver on a problem, from a state, until a criterion is met.
-
-    The order is: the observers' ``start``; the solver's ``init``, unless the state has run
-    before; the criteria; then, again and again, ``next_iter``, the observers and the criteria;
-    at last the solver's ``finish`` and the observers' ``finish``.
-
-    Args:
-        problem: Any object with the methods that the solver needs, or a :class:`Problem`.
-        solver: The method.
-        state: Where to start, or where an earlier run stopped. It is changed in place.
-        terminate_on: The criteria, of which the first that is met ends the run. With none,
-            the solver's defaults apply.
-        observers: What watches the run.
-        n_jobs, backend, on_error, eval_timeout: As in :func:`minimize`.
-    """
+class Loop(Generic[StateT]):
+    """:class:`basin.Executor`, with ``hooks`` in place of the path of a checkpoint."""
 
     def __init__(
         self,
         problem: Any,
         solver: Solver[StateT],
         state: StateT,
-        *,
-        terminate_on: Iterable[Criterion] = (),
+        criteria: Iterable[Criterion] = (),
         observers: Iterable[Observer] = (),
-        n_jobs: int | None = None,
-        backend: str | None = None,
-        on_error: str = "raise",
-        eval_timeout: float | None = None,
+        settings: EvaluationSettings | None = None,
+        hooks: Hooks | None = None,
     ) -> None:
+        state = for_the_solver(state)
         _require("solver", solver, Solver)
         _require("state", state, State)
-        self.solver = solver
-        self.state = state
+        self.solver, self.state = solver, state
         self.problem = problem if isinstance(problem, Problem) else Problem(problem)
-        self._criteria = _list_of("terminate_on", terminate_on, Criterion)
-        self._criteria = self._criteria or solver.default_criteria()
+        self._criteria = _list_of("terminate_on", criteria, Criterion) or solver.default_criteria()
         self._observers = _list_of("observers", observers, Observer)
+        self._hooks = hooks
         self._watching: list[Observer] | None = None
         self._stop: Stop | None = None
         self._result: Result | None = None
@@ -63,16 +58,16 @@ class Executor(Generic[StateT]):
         # Inside another executor's iteration, the problem and its workers belong to that one.
         self._outermost = not self.problem.running
         if self._outermost:
-            settings = EvaluationSettings(n_jobs, backend, on_error, eval_timeout)
+            log = state.evaluation_log
+            if state.started or log.counts.nfev or log.space is not UNNAMED:
+                self.problem.resume_from(log)
             self.problem.prepare(state.param.size, settings)
-            if state.started or state.counts.nfev:
-                self.problem.keep_account_in(state.ledger)
         if not state.started and self.problem.box is not None:
             self.problem.box.require_inside("the starting point", state.param)
         solver.validate(self.problem, state)
         for criterion in self._criteria:
             criterion.validate(state)
-        state.ledger = self.problem.ledger
+        state.evaluation_log = self.problem.log
 
     @property
     def result(self) -> Result:
@@ -81,12 +76,12 @@ class Executor(Generic[StateT]):
 
     def run(self) -> Result:
         """Iterate until the run ends."""
-        self._drive(once=False)
+        self._loop(once=False)
         return self.result
 
     def step(self) -> TerminationReason | None:
         """Make one iteration. Return the reason if the run has ended, and otherwise None."""
-        self._drive(once=True)
+        self._loop(once=True)
         return self._result.reason if self._result else None
 
     def close(self) -> None:
@@ -100,74 +95,58 @@ class Executor(Generic[StateT]):
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def _drive(self, once: bool) -> None:
-        if self._stop and self._stop.reason not in (
-            TerminationReason.INTERRUPTED,
-            TerminationReason.ERROR,
-        ):
+    def _loop(self, once: bool) -> None:
+        if self._stop and self._stop.reason not in _EXCEPTIONS:
             return
-        self._stop = self._result = None
-        try:
-            stop = self._within_budgets(once)
-            if stop:
-                self._conclude(stop)
-        except BaseException as error:
-            try:
-                if self._stop is None:
-                    self._conclude(_stop_for(error))
-            except BaseException as later:
-                _attach(later, self._result)
-                raise
-            _attach(error, self._result)
-            raise
-
-    def _loop(self, once: bool) -> Stop | None:
         problem, solver, state = self.problem, self.solver, self.state
-        criteria, observers = self._criteria, self._observers
+        criteria, observers, hooks = self._criteria, self._observers, self._hooks
+        initialise = start if hooks is None else hooks.around(start)
+        step = iterate if hooks is None else hooks.around(iterate)
+        is_new = self._watching is None
+        if is_new:
+            self._open()
+
+        self._stop = self._result = stop = None
+        outer_limits = self._impose_budgets()
         origin = perf_counter() - state.elapsed
         try:
-            stop = self._begin() if self._watching is None else None
-            while not stop:
-                stop = iterate(problem, solver, state)
+            try:
+                if is_new:
+                    self._start_observers()
+                    stop = initialise(problem, solver, state) or first_stop(criteria, state)
+                while not stop:
+                    verdict = step(problem, solver, state)
+                    state.elapsed = perf_counter() - origin
+                    if hooks is not None:
+                        hooks.after_iteration()
+                    if observers and self._observe():
+                        stop = _STOPPED_BY_USER
+                    stop = stop or verdict or first_stop(criteria, state)
+                    if hooks is not None:
+                        hooks.after_criteria(can_go_on=not verdict, is_last=bool(stop))
+                    if once:
+                        break
+            except BudgetSpentError as spent:
+                # The part of the iteration that was paid for may have reached the target.
+                stop = first_stop(criteria, state) or spent.stop
+            finally:
                 state.elapsed = perf_counter() - origin
-                if observers and self._observe(stop):
-                    return _STOPPED_BY_USER
-                stop = stop or first_stop(criteria, state)
-                if once:
-                    break
-        except BudgetSpentError as spent:
-            # The part of the iteration that was paid for may have reached the target.
-            stop = first_stop(criteria, state) or spent.stop
+            if stop is not None:
+                self._conclude(self._finish(stop))
+        except BaseException as error:
+            self._conclude_after(error)
+            raise
         finally:
-            state.elapsed = perf_counter() - origin
-        if stop is not None and not isinstance(stop, Stop):
-            raise TypeError(f"a solver or criterion must return a Stop or None, not {stop!r}")
-        return stop
+            problem.max_nfev, problem.max_njev, problem.running = outer_limits
 
-    def _land_points_in_flight(self, stop: Stop) -> Stop:
-        """Wait for the points that a budget has paid for. After any other stop they are moot."""
-        if stop.reason not in _BUDGETS:
-            self.problem.recall(wait=False)
-            return stop
-        self.problem.recall(wait=True)
-        return first_stop(self._criteria, self.state) or stop
+    def _open(self) -> None:
+        """Let the hooks restore the state, and then the solver adapt to it and to the problem."""
+        if self._hooks is not None:
+            self._hooks.open(self.problem, self.solver, self.state, self._criteria)
+        self.solver._attach(self.problem, self.state)
 
-    def _begin(self) -> Stop | None:
-        self._watching = []
-        for observer in self._observers:
-            observer.start(self.problem, self.state)
-            self._watching.append(observer)
-        return start(self.problem, self.solver, self.state) or first_stop(
-            self._criteria, self.state
-        )
-
-    def _observe(self, stop: Stop | None) -> bool:
-        """Show the iteration, which ended in ``stop``, and tell whether an observer says stop."""
-        wishes = [observer.observe(self.problem, self.state) for observer in self._observers]
-        return any(wishes)
-
-    def _within_budgets(self, once: bool) -> Stop | None:
-        """Let the problem enforce this executor's budgets, within those of an outer one."""
+    def _impose_budgets(self) -> tuple[float, float, bool]:
+        """Have the problem enforce these budgets within any outer ones, and return the outer."""
         problem = self.problem
         outer = problem.max_nfev, problem.max_njev, problem.running
         for criterion in self._criteria:
@@ -176,72 +155,79 @@ class Executor(Generic[StateT]):
             elif isinstance(criterion, MaxGradientEvals):
                 problem.max_njev = min(problem.max_njev, criterion.limit)
         problem.running = True
-        try:
-            stop = self._loop(once)
-            if stop and self._outermost and problem.in_flight:
-                stop = self._land_points_in_flight(stop)
-            if stop and stop is not _STOPPED_BY_USER:
-                self._finish(stop)
-            return stop
-        finally:
-            problem.max_nfev, problem.max_njev, problem.running = outer
+        return outer
 
-    def _finish(self, stop: Stop) -> None:
-        try:
-            self.solver.finish(self.problem, self.state, stop)
-        except BudgetSpentError:
-            return
+    def _start_observers(self) -> None:
+        self._watching = []
+        for observer in self._observers:
+            observer.start(self.problem, self.state)
+            self._watching.append(observer)
+
+    def _observe(self) -> bool:
+        """Show the iteration to every observer, and tell whether one of them says stop."""
+        wishes = [observer.observe(self.problem, self.state) for observer in self._observers]
+        return any(wishes)
+
+    def _finish(self, stop: Stop) -> Stop:
+        """Make the evaluations that are still due, and return the stop as it is after them."""
+        if not isinstance(stop, Stop):
+            raise TypeError(f"a solver or criterion must return a Stop or None, not {stop!r}")
+        if self._hooks is not None:
+            self._hooks.before_finish()
+        if self._outermost and self.problem.in_flight:
+            # A budget has paid for these points. After any other stop they are of no use.
+            self.problem.recall(wait=stop.reason in _BUDGETS)
+            if stop.reason in _BUDGETS:
+                stop = first_stop(self._criteria, self.state) or stop
+        if stop is not _STOPPED_BY_USER:
+            with contextlib.suppress(BudgetSpentError):
+                self.solver.finish(self.problem, self.state, stop)
+        return stop
 
     def _conclude(self, stop: Stop) -> None:
+        """Release the workers, fix the result and show it. Each is done even if another raises."""
         watching, self._watching = self._watching or [], None
-        # Each step is taken even if one before it raises.
-        try:
+        with contextlib.ExitStack() as steps:  # last in, first out
+            for observer in reversed(watching):
+                steps.callback(self._show_result, observer)
+            if (hooks := self._hooks) is not None:
+                steps.callback(lambda: hooks.close(self._result))
+            steps.callback(self._fix_result, stop)
             if self._outermost:
-                try:
-                    self.problem.recall(wait=False)
-                finally:
-                    self.problem.evaluator.close()
+                steps.callback(self.problem.evaluator.close)
+                self.problem.recall(wait=False)
+
+    def _conclude_after(self, error: BaseException) -> None:
+        """End the run, and put its result on the exception that the caller will see."""
+        try:
+            if self._stop is None:
+                self._conclude(_stop_for(error))
+        except BaseException as later:
+            error = later
+            raise
         finally:
-            try:
-                self._fix_result(stop)
-            finally:
-                self._show_result(watching)
+            with contextlib.suppress(AttributeError):  # a frozen exception takes no attribute
+                error.basin_result = self._result  # type: ignore[attr-defined]
 
     def _fix_result(self, stop: Stop) -> None:
-        ledger = self.state.ledger
-        if ledger.best.x is None and ledger.counts.nfev and stop.reason not in _OWN_EXPLANATION:
-            stop = no_finite_value(ledger)
+        log = self.state.evaluation_log
+        if log.best.x is None and log.counts.nfev and stop.reason not in _OWN_EXPLANATION:
+            stop = no_finite_value(log)
         self._stop = stop
         self._result = self._summarise()
 
-    def _show_result(self, observers: list[Observer]) -> None:
-        if observers and self._result is not None:
-            with contextlib.ExitStack() as steps:
-                for observer in reversed(observers):
-                    steps.callback(observer.finish, self._result)
+    def _show_result(self, observer: Observer) -> None:
+        if self._result is not None:
+            observer.finish(self._result)
 
     def _summarise(self) -> Result:
         fields = self.solver.result_fields(self.state) if self.state.started else {}
         return result_of(self.state, self._stop, fields)
 
 
-_BUDGETS = (
-    TerminationReason.MAX_COST_EVALS,
-    TerminationReason.MAX_GRADIENT_EVALS,
-    TerminationReason.MAX_ITER,
-    TerminationReason.MAX_TIME,
-)
-_OWN_EXPLANATION = (
-    TerminationReason.NO_FINITE_VALUE,
-    TerminationReason.USER_STOP,
-    TerminationReason.INTERRUPTED,
-    TerminationReason.ERROR,
-)
-
-
-def _attach(error: BaseException, result: Result | None) -> None:
-    with contextlib.suppress(AttributeError):  # a frozen exception takes no attribute
-        error.basin_result = result  # type: ignore[attr-defined]
+def stop_of(loop: Loop[Any]) -> Stop | None:
+    """Why a run has ended, before the result adds to the message."""
+    return loop._stop
 
 
 def _stop_for(error: BaseException) -> Stop:

@@ -18,7 +18,7 @@ PATIENCE_FOR_A_SURVIVOR = 20
 
 def start(problem: Problem, solver: Solver[StateT], state: StateT) -> Stop | None:
     """Initialise ``state`` on ``problem``, unless it has run before."""
-    state.ledger = problem.ledger
+    state.evaluation_log = problem.log
     if state.started:
         return None
     stop = solver.init(problem, state)
@@ -28,7 +28,7 @@ def start(problem: Problem, solver: Solver[StateT], state: StateT) -> Stop | Non
 
 def iterate(problem: Problem, solver: Solver[StateT], state: StateT) -> Stop | None:
     """Make one iteration and count it."""
-    best = problem.ledger.best
+    best = problem.counter.log.best
     found_at = best.nfev
     stop = solver.next_iter(problem, state)
     state.nit += 1
@@ -39,21 +39,21 @@ def iterate(problem: Problem, solver: Solver[StateT], state: StateT) -> Stop | N
 
 def first_stop(criteria: Sequence[Criterion], state: State) -> Stop | None:
     """The verdict of the first criterion that is met, or of values that no search can use."""
-    ledger = state.ledger
-    if not -math.inf < ledger.best.cost < math.inf:
-        if ledger.best.cost < 0 and ledger.best.feasible:
+    log = state.evaluation_log
+    if not -math.inf < log.best.cost < math.inf:
+        if log.best.cost < 0 and log.best.feasible:
             return Stop(TerminationReason.UNBOUNDED, "the objective returned -inf")
-        if ledger.best.x is None and _is_hopeless(ledger):
-            return no_finite_value(ledger)
+        if log.best.x is None and _is_hopeless(log):
+            return no_finite_value(log)
     for criterion in criteria:
         if stop := criterion.check(state):
             return stop
     return None
 
 
-def _is_hopeless(ledger: EvaluationLog) -> bool:
-    fatal = sum(failure.cause != "exception" for failure in ledger.failures)
-    ended = ledger.counts.nfev - len(ledger.in_flight)
+def _is_hopeless(log: EvaluationLog) -> bool:
+    fatal = sum(failure.cause != "exception" for failure in log.failures)
+    ended = log.counts.nfev - len(log.in_flight)
     return ended >= PATIENCE_FOR_A_FINITE_VALUE or fatal >= PATIENCE_FOR_A_SURVIVOR
 
 
@@ -69,12 +69,12 @@ def advance(
     )
 
 
-def no_finite_value(ledger: EvaluationLog) -> Stop:
+def no_finite_value(log: EvaluationLog) -> Stop:
     """The stop of a run in which every point was rejected, with the cause."""
-    count = ledger.counts.nfev
+    count = log.counts.nfev
     points = "the one point" if count == 1 else f"all {count} points"
-    if ledger.failures:
-        cause = f"failed at {points} tried; the first failure was {ledger.failures[0].message}"
+    if log.failures:
+        cause = f"failed at {points} tried; the first failure was {log.failures[0].message}"
     else:
         cause = f"returned NaN or inf at {points} tried"
     return Stop(TerminationReason.NO_FINITE_VALUE, f"no finite value: the function {cause}")

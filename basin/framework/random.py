@@ -7,8 +7,11 @@ from basin._core.random.chacha import ChaCha8
 from basin.framework.record import Record
 
 
-def draw_seed() -> int:
-    """A seed from the operating system, small enough to survive JSON and SQLite."""
+def seed_for(*given: int | None) -> int:
+    """The first seed that is given, or else a new one, small enough for JSON and SQLite."""
+    for seed in given:
+        if seed is not None:
+            return seed
     return int.from_bytes(os.urandom(6))
 
 

@@ -10,6 +10,7 @@ from basin._typing import Matrix, Vector
 from basin.evaluation.batch import Failure
 from basin.framework.fit_report import Fit, report
 from basin.framework.problem.constraints import FEASIBILITY_TOLERANCE
+from basin.framework.space.view import for_the_user
 from basin.framework.state import State
 from basin.framework.termination import Stop, TerminationReason
 
@@ -41,6 +42,7 @@ class Result:
 
     Attributes:
         x: The best feasible point evaluated.
+        params: The same as a dict, if the parameters have names.
         fun: Its value, without any penalty. For a fit, half the sum of squared residuals.
         success: Whether the run converged or reached its target, at a finite, feasible point.
         reason: Why it ended; None if it has not.
@@ -83,6 +85,7 @@ class Result:
     stderr: Vector | None = None
     rank: int | None = None
     fit: Fit | None = None
+    params: dict[str, Any] | None = None
 
     def report(self) -> str:
         """A fit as text: parameters with their errors, goodness of fit, strong correlations."""
@@ -101,6 +104,7 @@ class Result:
             "reason": self.reason and self.reason.name,
             "fun": self.fun,
             "x": self.x,
+            "params": self.params,
             "stderr": self.stderr,
             "rank": self.rank,
             "nit": self.nit,
@@ -129,26 +133,27 @@ _STALLS = (TerminationReason.FLAT_VALUES, TerminationReason.NO_IMPROVEMENT)
 
 def result_of(state: State, stop: Stop | None, fields: dict[str, Any]) -> Result:
     """The result of a run that stands at ``state``, with the solver's own ``fields``."""
-    ledger = state.ledger
+    log = state.evaluation_log
     result = Result(
         **{
-            "x": state.best_param.copy(),
-            "fun": math.nan if ledger.best.x is None else ledger.best.cost,
+            "x": log.best_point(state.param),
+            "fun": math.nan if log.best.x is None else log.best.cost,
             "success": False,
             "reason": stop and stop.reason,
             "message": stop.message if stop else "the run has not ended",
             "nit": state.nit,
-            "nfev": ledger.counts.nfev,
-            "njev": ledger.counts.njev,
-            "nhev": ledger.counts.hessian,
-            "constraint_violation": ledger.best.violation,
+            "nfev": log.counts.nfev,
+            "njev": log.counts.njev,
+            "nhev": log.counts.hessian,
+            "constraint_violation": log.best.violation,
             "seed": state.seed,
-            "state": state,
-            "failures": list(ledger.failures),
-            **fields,
+            "state": for_the_user(state),
+            "failures": list(log.failures),
+            **log.space.in_users_units(fields, state.best_param),
         }
     )
-    feasible = ledger.best.feasible or result.constraint_violation <= FEASIBILITY_TOLERANCE
+    result.params = log.space.params(result.x)
+    feasible = log.best.feasible or result.constraint_violation <= FEASIBILITY_TOLERANCE
     converged = stop is not None and stop.reason.is_success
     result.success = converged and feasible and math.isfinite(result.fun)
     if stop is not None and not feasible:

@@ -1,14 +1,30 @@
 """The interface of a method."""
 
 from abc import ABC, abstractmethod
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
+from basin._typing import Matrix, Vector
 from basin.framework.criteria import Criterion
 from basin.framework.problem.problem import Problem
 from basin.framework.state import State
 from basin.framework.termination import Stop
 
 StateT = TypeVar("StateT", bound=State)
+
+
+class StoredPoints(NamedTuple):
+    """The points that a checkpoint holds, oldest first, in the solver's coordinates.
+
+    Attributes:
+        costs: Their costs, which are finite.
+        constraints_at_best: The constraint values at the log's best point, if there are any.
+        iterations_ahead: How many more iterations the file has than the state.
+    """
+
+    points: Matrix
+    costs: Vector
+    constraints_at_best: Any
+    iterations_ahead: int
 
 
 class Solver(ABC, Generic[StateT]):
@@ -31,7 +47,10 @@ class Solver(ABC, Generic[StateT]):
     handles_constraints = False
 
     def validate(self, problem: Problem, state: StateT) -> None:
-        """Refuse, before any evaluation, a problem or state that this solver cannot work on."""
+        """Refuse, before any evaluation, a problem or state that this solver cannot work on.
+
+        It changes neither of them.
+        """
         name = type(self).__name__
         if not isinstance(state, self.state_type):
             raise TypeError(
@@ -45,6 +64,16 @@ class Solver(ABC, Generic[StateT]):
             raise ValueError(f"{name} cannot keep to bounds: remove them or use another solver")
         if problem.constraints is not None and not self.handles_constraints:
             raise ValueError(f"{name} cannot honour constraints: use a solver that does")
+
+    def _attach(self, problem: Problem, state: StateT) -> None:
+        """Set the problem and the state up for this solver, each time that a run is taken up."""
+
+    def _catch_up(self, problem: Problem, state: StateT, stored: StoredPoints) -> bool:
+        """Bring a state up to evaluations in a checkpoint that its steps did not lead to.
+
+        If it returns False, the solver starts again from the best of them.
+        """
+        return False
 
     def init(self, problem: Problem, state: StateT) -> Stop | None:
         """Prepare a state that has not run yet. Return a :class:`Stop` to end the run."""

@@ -35,23 +35,28 @@ class State(Record):
         self.seed: int | None = None
         self.started = False
         self.improved_at = 0
-        self.ledger = EvaluationLog()
+        self.evaluation_log = EvaluationLog()
+
+    @property
+    def ledger(self) -> EvaluationLog:
+        """Another name for ``evaluation_log``."""
+        return self.evaluation_log
 
     @property
     def counts(self) -> EvalCounts:
         """The evaluations made so far."""
-        return self.ledger.counts
+        return self.evaluation_log.counts
 
     @property
     def best_param(self) -> Vector:
         """The best point evaluated, or the current one while no cost is finite."""
-        best = self.ledger.best.x
+        best = self.evaluation_log.best.x
         return self.param if best is None else best
 
     @property
     def best_cost(self) -> float:
         """The cost of ``best_param``, or ``inf`` while no cost is finite."""
-        return self.ledger.best.cost
+        return self.evaluation_log.best.cost
 
     def move_to(self, param: Vector, cost: float) -> None:
         """Step to a new point, keeping the last for the tolerances on cost and parameters."""

@@ -3,7 +3,10 @@
 from enum import Enum
 from typing import NamedTuple
 
+from basin.framework.record import storable
 
+
+@storable
 class TerminationReason(Enum):
     """Why a run ended. The result's ``message`` gives the value and its threshold."""
 
@@ -59,8 +62,12 @@ _SUCCESSES = frozenset(
 )
 
 
+@storable
 class Stop(NamedTuple):
     """What a solver or a criterion returns to end a run: the reason, and a sentence for people."""
 
     reason: TerminationReason
     message: str
+
+
+ALL_FIXED = Stop(TerminationReason.SOLVER_CONVERGED, "the bounds fix every variable")

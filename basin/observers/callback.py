@@ -9,6 +9,7 @@ import numpy as np
 from basin._typing import Vector
 from basin.framework.observer import Observer
 from basin.framework.problem.problem import Problem
+from basin.framework.space.view import for_the_user
 from basin.framework.state import State
 
 
@@ -22,6 +23,7 @@ class Progress:
         nfev: Evaluations made.
         nit: Iterations completed.
         state: The solver's live state, to be read and not changed.
+        params: ``x`` as a dict, if the parameters have names.
     """
 
     x: Vector
@@ -29,6 +31,7 @@ class Progress:
     nfev: int
     nit: int
     state: Any
+    params: dict[str, Any] | None = None
 
 
 class Callback(Observer):
@@ -38,8 +41,10 @@ class Callback(Observer):
         self._function = function
 
     def observe(self, problem: Problem, state: State) -> bool:
+        log = state.evaluation_log
+        x = log.best_point(state.param)
         progress = Progress(
-            state.best_param.copy(), state.best_cost, state.counts.nfev, state.nit, state
+            x, log.best.cost, log.counts.nfev, state.nit, for_the_user(state), log.space.params(x)
         )
         try:
             answer = self._function(progress)

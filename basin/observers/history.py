@@ -3,6 +3,7 @@
 from basin.framework.observer import Observer
 from basin.framework.problem.problem import Problem
 from basin.framework.result import Iteration, Result
+from basin.framework.space.view import for_the_user
 from basin.framework.state import State
 
 
@@ -11,10 +12,10 @@ def iteration_of(state: State) -> Iteration:
     return Iteration(
         nit=state.nit,
         nfev=state.counts.nfev,
-        x=state.best_param.copy(),
+        x=state.evaluation_log.best_point(state.param),
         fun=state.best_cost,
         elapsed=state.elapsed,
-        details=state.details(),
+        details=for_the_user(state).details(),
     )
 
 

@@ -1,4 +1,4 @@
-"""Points on their way from the distribution to the objective and back."""
+"""Points on their way from a sampler to the objective and back."""
 
 from collections.abc import Sequence
 from typing import Any, Self
@@ -9,23 +9,40 @@ from basin._typing import Indices, Matrix, Vector
 from basin.framework.problem.constraints import ConstraintValues
 from basin.framework.record import Record
 
+_COLUMNS = ("internal", "points", "penalties", "refused", "costs", "constraints", "origins")
+
+
+class Origin(Record):
+    """The run, batch and row that a point was drawn for.
+
+    ``row`` is None for a sample beyond the batch. ``step`` is what the sampler wants to know of
+    the point if it comes back late.
+    """
+
+    def __init__(self, run: int, batch: int, row: int | None, step: Vector | None) -> None:
+        self.run, self.batch, self.row, self.step = run, batch, row, step
+
 
 class Candidates(Record):
     """Rows of points, and what is known about each. What is not known, or not in use, is None.
 
     Attributes:
-        internal: The points in the search's coordinates.
-        points: The same in the user's.
+        internal: The points in the sampler's coordinates.
+        points: The same as the problem takes them: within the bounds, and with whole integers.
         penalties: What the user's ``penalty`` and ``feasible`` add to the cost in the ranking.
         refused: Whether ``feasible`` said no, so that the point cannot be the result.
         costs: The values of the objective.
         constraints: For each point, its inequalities and its equalities.
+        origins: For each point, its :class:`Origin`, or None if no run has drawn it.
+        probes: Whether each is a difference probe, which cannot be the result.
     """
 
     penalties: Any = None
     refused: Any = None
     costs: Any = None
     constraints: Any = None
+    origins: Any = None
+    probes: Any = None
 
     def __init__(self, internal: Matrix, points: Matrix) -> None:
         self.internal = internal
@@ -40,6 +57,13 @@ class Candidates(Record):
         self.constraints = None if values is None else list(zip(*values, strict=True))
         return self
 
+    def evaluated_in(self, joined: "Candidates", first: int) -> Self:
+        """The same, from the rows of ``joined`` that begin at ``first``."""
+        rows = slice(first, first + len(self))
+        self.costs = joined.costs[rows].copy()
+        self.constraints = joined.constraints and joined.constraints[rows]
+        return self
+
     def result_penalties(self) -> Vector | None:
         """What is added to each cost in choosing the result: ``inf`` for a refused point."""
         if self.refused is None:
@@ -51,19 +75,36 @@ class Candidates(Record):
         taken = Candidates.__new__(Candidates)
         for name, column in vars(self).items():
             if isinstance(column, list):
-                setattr(taken, name, [column[row] for row in rows])
-            elif column is not None:
-                setattr(taken, name, column.take(rows, axis=0))
+                column = [column[row] for row in rows]
+            elif isinstance(column, np.ndarray):
+                column = column.take(rows, axis=0)
+            setattr(taken, name, column)
         return taken
+
+
+def no_candidates(n: int) -> Candidates:
+    """What a sampler gives when it has no point to ask for."""
+    return Candidates(np.empty((0, n)), np.empty((0, n)))
 
 
 def join(parts: Sequence[Candidates]) -> Candidates:
     """The rows of all ``parts``, with whatever is known about every one of them."""
     joined = Candidates.__new__(Candidates)
-    for name in vars(parts[0]):
+    if any(part.probes is not None for part in parts):
+        marks = [
+            np.zeros(len(part), bool) if part.probes is None else part.probes for part in parts
+        ]
+        joined.probes = np.concatenate(marks)
+    for name in _COLUMNS:
         columns = [getattr(part, name) for part in parts]
         if all(isinstance(column, list) for column in columns):
             setattr(joined, name, [row for column in columns for row in column])
         elif all(column is not None for column in columns):
             setattr(joined, name, np.concatenate(columns))
     return joined
+
+
+def plus(one: Vector, other: Vector) -> Vector:
+    """The sum of costs and penalties, which may be infinite."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        return one + other

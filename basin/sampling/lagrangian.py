@@ -7,6 +7,7 @@ exact for linear functions.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,7 @@ _DAMPING, _K_1, _K_2 = 5.0, 100.0, 5.0
 _MOST_GROWTH = 1e15
 
 
-class Lagrangian(Record):
+class AdaptiveLagrangian(Record):
     """The multipliers γ and the penalty factors ω, one of each for a constraint.
 
     If no ω is large enough, there may be no feasible point. It is then ``restoring``: points are
@@ -51,7 +52,16 @@ class Lagrangian(Record):
                 terms[known] = self._term(constraints)
         return terms
 
-    def update(self, generation: Candidates, selected: Indices, weights: Vector) -> None:
+    def adapt(self, sampler: Any, generation: Candidates, values: Vector, spread: float) -> bool:
+        """Follow the ``sampler``'s update, and say whether the values differ."""
+        usable = values[values < np.inf]
+        if not usable.size:
+            return sampler.history.add_generation(values, spread)
+        self._update(generation, *sampler.selection(values))
+        self._report(sampler.history, generation, values, spread)
+        return bool(usable.size < values.size or usable.min() < usable.max())
+
+    def _update(self, generation: Candidates, selected: Indices, weights: Vector) -> None:
         """Adapt to a generation whose ``selected`` rows have just moved the mean."""
         known, constraints = self._usable(generation)
         if not known[selected].all():
@@ -67,14 +77,14 @@ class Lagrangian(Record):
         if self.last is not None:
             ranges = np.ptp(constraints, axis=0)
             self._adapt_factors(cost, now, *self.last, ranges)
-            self._hurry(now, self.last[1], ranges)
+            self._raise_factors_if_stuck(now, self.last[1], ranges)
         self.last = cost, now
         with np.errstate(over="ignore"):
             multipliers = np.clip(self.multipliers + self.factors * now / _DAMPING, -1e150, 1e150)
         multipliers[: self.inequalities] = np.maximum(multipliers[: self.inequalities], 0)
         self.multipliers = multipliers
 
-    def report(
+    def _report(
         self, history: CostHistory, generation: Candidates, values: Vector, spread: float
     ) -> None:
         """Tell the stop tests about the costs, since H itself keeps changing.
@@ -89,7 +99,7 @@ class Lagrangian(Record):
         if not (self.is_near or self.restoring):
             history.gap, history.flat_for = math.inf, 0  # and not converged, whatever the costs say
 
-    def _hurry(self, now: Vector, last: Vector, ranges: Vector) -> None:
+    def _raise_factors_if_stuck(self, now: Vector, last: Vector, ranges: Vector) -> None:
         """Raise ω quickly where the search settles far off, before its steps collapse there."""
         violations = self._violations(now)
         far = violations > np.maximum(ranges, FEASIBILITY_TOLERANCE)

@@ -1,123 +1,147 @@
-"""Hands a search's points to a caller, and knows them again by their coordinates alone."""
+"""Hands a sampler's points to a caller, and knows them again by their coordinates alone."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from basin import _checks
 from basin._core.linalg.ranking import ranking
-from basin._typing import Matrix
-from basin.sampling.candidates import Candidates, join
-from basin.sampling.pending import Ticket
-from basin.solvers.cma.search import Search
-from basin.solvers.cma.settings import Settings
+from basin._typing import Matrix, Vector
+from basin.framework.record import Record
+from basin.sampling.candidates import Candidates, join, no_candidates
+from basin.sampling.run import Run
+from basin.sampling.state import SamplerState
 
 #: A point that has been out for this many batches is forgotten. If it does come back, it is
 #: used like any point from elsewhere.
 _MEMORY = 100
 
 
-class Counter:
-    """The usual caller takes a whole batch and brings it back in order, which needs no tickets.
+class PointMatcher(Record):
+    """The points that are out. Those that it gives and takes are in the user's units.
 
     Attributes:
-        whole: The batch that is out without tickets.
-        tickets: For the bytes of each other point that is out, its tickets.
+        whole: A whole batch that is out, while nothing else has been asked for or told.
+        out: For the bytes of each other point that is out, its candidates.
+        constraint_sizes: How many inequalities and equalities each point has come with.
     """
 
-    def __init__(self, search: Search) -> None:
-        self.search = search
+    def __init__(self) -> None:
+        self.constraint_sizes: list[int] | None = None
         self.whole: Candidates | None = None
-        self.tickets: dict[bytes, list[Ticket]] = {}
+        self.out: dict[bytes, list[Candidates]] = {}
 
-    def ask(self, settings: Settings, count: int | None, most: float) -> Matrix:
+    def pending(self, state: SamplerState) -> Matrix:
+        """The points that have been asked for and not told."""
+        parts = [each for same in self.out.values() for each in same]
+        parts += [] if self.whole is None else [self.whole]
+        return _for_the_user(state, join(parts or [no_candidates(state.param.size)])).copy()
+
+    def ask(self, solver: Any, state: SamplerState, count: int | None, most: float) -> Matrix:
         """``count`` points, or else those of a batch, but no more than ``most``."""
-        search = self.search
-        if count is None and self.whole is None and search.exchange.is_idle:
-            if search.exchange.desks:
-                search.exchange.clear(search.runs)
-                self._forget()
-            batch = search.ask(settings)
-            if len(batch.points) <= most:
-                self.whole = batch
-                return batch.points.copy()
-            count = int(most)
-        self._issue_tickets(settings)
+        sampler = state.sampler
         if count is None:
-            count = int(min(sum(run.distribution.popsize for run in search.runs), most))
-        points = np.empty((count, search.domain.x0.size))
-        for row in range(count):
-            points[row] = self._file(search.lend(settings))
-        return points
+            is_idle = True
+            size = 0
+            for run in sampler.runs:
+                is_idle &= not run.handed_out
+                size += len(run.draw(solver))
+            if is_idle and size <= most:
+                self.whole = sampler.ask(solver)
+                return _for_the_user(state, self.whole).copy()
+            count = int(min(size if is_idle else self.popsize(solver, state), most))
+        self._split_whole(state)
+        return self._file(state, sampler.ask(solver, count)).copy()
 
-    def recognise(self, settings: Settings, points: Matrix) -> Candidates:
+    def popsize(self, solver: Any, state: SamplerState) -> int:
+        """The number of points in a generation or, if there are none, in the present batch."""
+        runs = state.sampler.runs
+        return sum(getattr(run.core, "popsize", 0) or len(run.draw(solver)) for run in runs)
+
+    def recognise(self, solver: Any, state: SamplerState, points: Matrix) -> Candidates:
         """The candidates that these points are. One that the objective may not take is refused."""
-        if self.whole is not None and points.tobytes() == self.whole.points.tobytes():
-            return self.whole
+        whole = self.whole
+        if whole is not None and points.tobytes() == _for_the_user(state, whole).tobytes():
+            return whole
         _checks.every("X", points, np.isfinite(points), "finite")
+        assert state.start is not None
         for row, x in enumerate(points):
-            self.search.domain.require_allowed(f"X[{row}]", x)
-        self._issue_tickets(settings)
+            state.start.domain.require_allowed_by_user(f"X[{row}]", x)
+        self._split_whole(state)
+        for row, x in enumerate(points) if solver.needs_exact_points else ():
+            if x.tobytes() not in self.out:
+                self._refuse_rounded(state, row, x)
         parts = [
-            self.tickets[key][0].candidate.take([0])
-            if (key := x.tobytes()) in self.tickets
-            else self.search.visitors(settings, x[np.newaxis])
+            self.out[key][0]
+            if (key := x.tobytes()) in self.out
+            else solver.from_elsewhere(state, state.evaluation_log.space.to_search(x)[np.newaxis])
             for x in points
         ]
-        return join(parts) if parts else Candidates(points, points)
+        return join(parts or [no_candidates(state.param.size)])
 
-    def tell(self, settings: Settings, told: Candidates) -> Iterator[None]:
-        """Pass on what ``recognise`` returned, now evaluated. Yield after each generation."""
-        search = self.search
+    def _refuse_rounded(self, state: SamplerState, row: int, x: Vector) -> None:
+        """A method that waits for exact points would wait for ever for one that was rounded."""
+        pending = self.pending(state)
+        if np.isclose(pending, x, rtol=1e-5, atol=0).all(axis=1).any():
+            raise ValueError(
+                f"X[{row}] is almost a point that was asked for, but this method needs that very "
+                "point: tell it with all its digits, as float64"
+            )
+
+    def parts(
+        self, solver: Any, state: SamplerState, told: Candidates, points: Matrix
+    ) -> Iterator[Candidates]:
+        """What ``recognise`` returned, now evaluated, in the order in which to tell it."""
         if told is self.whole:
             self.whole = None
-            if search.tell(told):
-                yield
+            yield told
             return
-        own, strangers = [], []
+        own, others = [], []
         for row in ranking(told.costs).tolist():
-            if (ticket := self._claim(told.points[row].tobytes())) is None:
-                strangers.append(row)
+            if (candidate := self._claim(points[row].tobytes())) is None:
+                others.append(told.take([row]))
+                others[-1].origins = [None]
             else:
-                ticket.candidate.costs = told.costs[row : row + 1].copy()
-                ticket.candidate.constraints = told.constraints and [told.constraints[row]]
-                own.append(ticket)
+                own.append(candidate.evaluated_in(told, row))
         # Oldest first, and in the order drawn, so that the order of the rows does not matter.
-        own.sort(key=lambda ticket: (ticket.batch, ticket.row is None, ticket.run, ticket.row or 0))
-        for ticket in own:
-            if search.settle(settings, ticket):
-                self._forget()
-                yield
+        yield from sorted(own, key=_place_in_the_search)
         # More than a generation of points from elsewhere would only drag the search to the worst.
-        for row in strangers[: sum(run.distribution.popsize for run in search.runs)]:
-            run = search.exchange.neediest(search.runs)
-            if search.settle(settings, Ticket(told.take([row]), run.number)):
-                self._forget()
-                yield
+        yield from others[: max(self.popsize(solver, state), 1)] if others else ()
 
-    def _issue_tickets(self, settings: Settings) -> None:
-        """Give each point of the whole batch its ticket after all."""
-        search = self.search
-        for run in search.runs if self.whole is not None else ():
-            for _ in range(len(run.ask(search.domain, settings.screen))):
-                self._file(search.exchange.lend_from(search.runs, run, search.domain, None))
-        self.whole = None
+    def forget_old_points(self, runs: list[Run]) -> None:
+        """Drop the points that are very late, or that are of none of these ``runs``."""
+        if self.out:
+            oldest = {run.number: run.batches - _MEMORY for run in runs}
+            for key, same in list(self.out.items()):
+                origin = same[-1].origins[0]
+                if origin.batch < oldest.get(origin.run, np.inf):
+                    del self.out[key]
 
-    def _file(self, ticket: Ticket) -> Matrix:
-        point = ticket.candidate.points[0]
-        self.tickets.setdefault(point.tobytes(), []).append(ticket)
-        return point
+    def _split_whole(self, state: SamplerState) -> None:
+        if self.whole is not None:
+            self._file(state, state.sampler.labelled())
+            self.whole = None
 
-    def _claim(self, key: bytes) -> Ticket | None:
-        if key not in self.tickets:
+    def _file(self, state: SamplerState, candidates: Candidates) -> Matrix:
+        points = _for_the_user(state, candidates)
+        for row, x in enumerate(points):
+            self.out.setdefault(x.tobytes(), []).append(candidates.take([row]))
+        return points
+
+    def _claim(self, key: bytes) -> Candidates | None:
+        if key not in self.out:
             return None
-        ticket = self.tickets[key].pop(0)
-        if not self.tickets[key]:
-            del self.tickets[key]
-        return ticket
+        candidate = self.out[key].pop(0)
+        if not self.out[key]:
+            del self.out[key]
+        return candidate
 
-    def _forget(self) -> None:
-        oldest = {run.number: run.batches - _MEMORY for run in self.search.runs}
-        for key, tickets in list(self.tickets.items()):
-            if (tickets[-1].batch or 0) < oldest.get(tickets[-1].run, np.inf):
-                del self.tickets[key]
+
+def _for_the_user(state: SamplerState, candidates: Candidates) -> Matrix:
+    return state.evaluation_log.space.to_user(candidates.points)
+
+
+def _place_in_the_search(candidate: Candidates) -> tuple[int, bool, int, int]:
+    origin = candidate.origins[0]
+    return origin.batch, origin.row is None, origin.run, origin.row or 0

@@ -88,7 +88,7 @@ def test_points_that_the_caller_has_changed_stand_in_for_those_asked():
         search.tell(points, [sphere(x) for x in points])
     assert search.result.success
     assert search.result.nit == search.result.nfev // 8
-    assert len(search._counter.tickets) <= 101 * 8 < search.result.nfev
+    assert len(search.pending) <= 101 * 8 < search.result.nfev
 
 
 def test_the_caller_may_overwrite_what_it_was_given_and_what_it_told():

@@ -292,7 +292,7 @@ def test_plain_data_comes_back_exactly():
     "tree",
     [
         '{"record":{},"of":"subprocess:Popen","layout":0,"id":0}',
-        '{"named":{},"of":"basin.framework.random:draw_seed"}',
+        '{"named":{},"of":"basin.framework.random:seed_for"}',
         '{"named":{},"of":"basin.framework.problem.problem:Problem"}',
         '{"array":["O",[1],"C",0],"id":0}',
         '{"pickle":"80"}',

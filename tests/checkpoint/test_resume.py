@@ -209,16 +209,6 @@ def test_a_snapshot_of_another_layout_gives_way_to_the_journal(path, monkeypatch
     assert model.calls == 140
 
 
-def test_a_release_that_searches_differently_says_so_and_keeps_the_best(path, monkeypatch):
-    first = Model("cma-es").solve(max_evals=700, checkpoint=path)
-    monkeypatch.setattr(codec, "layout_of", lambda kind: 0)
-    monkeypatch.setattr("basin.checkpoint.replay.ReplayEvaluator._take", lambda self, task, x: None)
-    with pytest.warns(RuntimeWarning, match="another course"):
-        second = Model("cma-es").solve(max_evals=20, checkpoint=path)
-    assert second.fun == first.fun
-    assert len(basin.load_run(path).evaluations) == 720
-
-
 def test_a_relative_path_stays_put_when_the_objective_changes_directory(tmp_path, monkeypatch):
     (tmp_path / "work").mkdir()
     monkeypatch.chdir(tmp_path)

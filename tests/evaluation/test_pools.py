@@ -181,14 +181,14 @@ def test_submitted_points_are_all_collected_within_the_budget(where, tmp_path):
     result = stream(lambda x: log.note(x) or -x[0], [basin.MaxCostEvals(25)], **where)
     assert (result.nfev, len(log.lines), result.fun) == (25, 25, -24)
     assert all(cost == 1 - ticket for ticket, cost in result.state.costs.items())
-    assert not result.state.ledger.in_flight
+    assert not result.state.evaluation_log.in_flight
 
 
 def test_an_exception_in_flight_ends_the_run(where):
     with pytest.raises(ZeroDivisionError) as caught:
         stream(lambda x: 1 / (int(x[0]) - 5), [basin.MaxCostEvals(10_000)], **where)
     assert "x = [5.0]" in caught.value.__notes__[0]
-    assert not caught.value.basin_result.state.ledger.in_flight
+    assert not caught.value.basin_result.state.evaluation_log.in_flight
 
 
 def test_collect_gives_constraints_and_minds_penalties(prepared):
@@ -199,7 +199,7 @@ def test_collect_gives_constraints_and_minds_penalties(prepared):
     for _ in penalties:
         ticket, cost, values = problem.collect()
         assert (cost, values.inequalities.tolist()) == (tickets[ticket], [1 - tickets[ticket]])
-    best = problem.ledger.best
+    best = problem.log.best
     assert (best.cost, best.penalty, best.feasible) == (3.0, 0.5, True)
     with pytest.raises(RuntimeError, match="nothing to wait for"):
         problem.collect()

@@ -154,7 +154,7 @@ def test_a_state_saved_with_points_in_flight_takes_them_up():
     saver, criteria = Saver(), [MaxCostEvals(10)]
     stream(first, criteria, observers=[saver], n_jobs=3, backend="threads")
     state = pickle.loads(saver.saved)
-    assert len(state.ledger.in_flight) == 2
+    assert len(state.evaluation_log.in_flight) == 2
     function = Recorder(first)
     result = Executor(Cost(function), Stream(), state, terminate_on=criteria).run()
     assert (result.nfev, function.calls) == (10, 7)

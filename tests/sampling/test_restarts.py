@@ -27,8 +27,8 @@ def test_bipop_gives_each_run_to_the_regime_that_has_spent_less():
     runs = {}
 
     def watch(progress):
-        run = progress.state.search.run
-        runs.setdefault(run.number, (run, run.distribution.sigma))
+        run = progress.state.sampler.leader
+        runs.setdefault(run.number, (run, run.core.distribution.sigma))
 
     basin.minimize(
         sphere, [1, 1], sigma=1, seed=1, restarts="bipop", max_restarts=20, callback=watch
@@ -38,10 +38,10 @@ def test_bipop_gives_each_run_to_the_regime_that_has_spent_less():
     for run, sigma in later:
         if large <= small:
             popsize *= 2
-            assert (run.distribution.popsize, sigma) == (popsize, 1)
+            assert (run.core.distribution.popsize, sigma) == (popsize, 1)
             large += run.evaluations
         else:
-            assert 6 <= run.distribution.popsize <= popsize / 2
+            assert 6 <= run.core.distribution.popsize <= popsize / 2
             assert 0.01 <= sigma < 1
             small += run.evaluations
     assert popsize >= 48
@@ -58,7 +58,7 @@ def test_restarts_solve_what_one_run_does_not(restarts):
 def test_with_a_budget_restarts_go_on_until_it_is_spent():
     _, result = batch_sizes(restarts="bipop", max_evals=30_000)
     assert (result.nfev, result.reason) == (30_000, TerminationReason.MAX_COST_EVALS)
-    assert result.state.search.begun > 10
+    assert result.state.sampler.begun > 10
 
 
 @pytest.mark.parametrize("restarts", ["ipop", "bipop"])
@@ -85,4 +85,4 @@ def test_the_first_of_several_populations_is_the_run_that_one_would_make():
 
 def test_an_unbounded_objective_is_not_restarted():
     result = basin.minimize(np.sum, [1, 1], seed=1, restarts="ipop", populations=2)
-    assert (result.reason, result.state.search.begun) == (TerminationReason.UNBOUNDED, 2)
+    assert (result.reason, result.state.sampler.begun) == (TerminationReason.UNBOUNDED, 2)

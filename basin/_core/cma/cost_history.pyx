@@ -1,19 +1,30 @@
-"""What the stop tests of CMA-ES need to remember of a run's values, in bounded memory."""
+"""A sampler's recent values, in bounded memory, and the stop tests that look at them.
+
+The tests are those of Hansen, *The CMA Evolution Strategy: A Tutorial* (2016), appendix B.3. They
+run after every generation, so they are compiled. ``sampling/stopping.py`` puts them into words.
+"""
 
 import numpy as np
 
 cimport cython
-from libc.math cimport INFINITY
+cimport numpy as cnp
+from libc.float cimport DBL_EPSILON
+from libc.math cimport INFINITY, fabs, isnan
 
 from basin._core.linalg.ranking cimport rank
+from basin._core.runtime.arrays cimport doubles
+
+cnp.import_array()
 
 cdef enum:
     ENTRIES = 1000  # when the long record is this full, every other entry is dropped
     REVIEW_EVERY = 20
+    PATIENCE = 20  # generations in a row that are flat from the start, or wholly rejected
+    NOISE = 1000  # values that have levelled out may vary by this many times the tolerance
 
 _NUMBERS = (
     "patience", "generations", "thinnings", "flat_for", "level", "gap", "scale",
-    "last_variation", "scale_is_final", "stagnant",
+    "last_variation", "scale_is_final", "stagnant", "rejected_for", "spread",
 )
 
 
@@ -23,35 +34,93 @@ cdef class CostHistory:
 
     ``level`` is the last generation's median, and ``gap`` that less its best. ``scale`` is how
     much the values varied at first, or 0 if they have not yet. ``flat_for`` counts the
-    generations in a row whose values were all equal. ``stagnant`` is the tutorial's test: no
-    progress in the last fifth of the run, or in ``patience`` generations if that is more.
+    generations in a row whose values were all equal, and ``rejected_for`` those with no value.
+    ``stagnant`` is the tutorial's test: no progress in the last fifth of the run, or in
+    ``patience`` generations if that is more. ``spread`` is how wide the search is, as a share of
+    its first width.
     """
 
     def __init__(self, size_t window, size_t patience):
         self.window, self.patience = max(window, <size_t> 2), patience
         self.level = self.gap = INFINITY
         self.recent, self.long_run = np.zeros(self.window), np.zeros((2, ENTRIES))
+        self.spread, self.ranks = 1, np.empty((2, 0), np.intp)
 
     def save(self):
         """All that changes, as numbers and views of arrays."""
         arrays = {"recent": np.asarray(self.recent), "long_run": np.asarray(self.long_run)}
         return arrays | {name: getattr(self, name) for name in _NUMBERS}
 
+    def add_generation(self, cnp.ndarray values, double spread):
+        """Take note of a generation's values. Say whether they differ, and so can be ranked."""
+        cdef const double* data = doubles(values, 1)
+        cdef Py_ssize_t count = values.shape[0]
+        if not count:
+            raise ValueError("a generation needs at least one value")
+        if self.ranks.shape[1] < count:
+            self.ranks = np.empty((2, count), np.intp)
+        rank(data, count, &self.ranks[0, 0], &self.ranks[1, 0])
+        cdef double best = nan_to_inf(data[self.ranks[0, 0]])
+        cdef double worst = nan_to_inf(data[self.ranks[0, count - 1]])
+        if best == INFINITY:
+            self.rejected_for += 1
+        else:
+            self.note(best, nan_to_inf(data[self.ranks[0, count // 2]]), worst, spread, best)
+        return best < worst
+
     def add(self, double best, double median, double worst, double spread, double progress):
-        """Take note of a generation. ``progress`` is a figure that falls while the run gains."""
+        """The same from a summary. ``progress`` is a figure that falls while the run gains."""
         self.note(best, median, worst, spread, progress)
 
-    def recent_range(self):
+    def converged(self, double tol_x, double tol_fun):
+        """``"steps"`` or ``"values"`` if those are within their tolerance, and otherwise None."""
+        if self.spread < tol_x:
+            return "steps"
+        # The gap is part of the range, and much quicker to compare.
+        if not self.gap <= NOISE * tol_fun * self.scale + 4 * DBL_EPSILON * fabs(self.level):
+            return None
+        if tol_fun and self.scale and self.recent_range() <= self.threshold(tol_fun) < INFINITY:
+            return "values"
+        return None
+
+    cpdef double threshold(self, double tol_fun):
+        """The range of values that counts as converged.
+
+        It shrinks with an objective whose values varied by less than 1 at first. Values that
+        differ only by rounding, or have levelled out at a tiny noise of their own, also count.
+        """
+        cdef double size = fabs(self.level)
+        cdef double usual = max(tol_fun * min(1.0, self.scale), 4 * DBL_EPSILON * size)
+        cdef double noise_floor = NOISE * tol_fun * min(size, self.scale)
+        if usual < self.recent_range() <= noise_floor and self.has_levelled():
+            return noise_floor
+        return usual
+
+    def stalled(self):
+        """``"rejected"``, ``"flat"`` or ``"stagnant"`` if the values are so, and otherwise None."""
+        if self.rejected_for >= PATIENCE:
+            return "rejected"
+        if self.flat_for >= (self.window + 1 if self.scale else <size_t> PATIENCE):
+            return "flat"
+        return "stagnant" if self.stagnant else None
+
+    def has_settled_above(self, double cost, double share, size_t generations):
+        """Whether the last ``generations`` vary by less than ``share`` of their excess over it."""
+        cdef double threshold = share * (self.level - cost)
+        return self.gap < threshold and self.recent_range(generations) < threshold
+
+    cpdef double recent_range(self, size_t generations=0):
         """The range of the recent best values and of the last generation's better half."""
-        if self.generations < self.window:
+        generations = min(generations or self.window, self.window)
+        if self.generations < generations:
             return INFINITY
         cdef double most = -INFINITY
-        cdef size_t i
-        for i in range(self.window):
-            most = max(most, self.recent[i])
-        return max(most - self.least_recent(0, self.window), self.gap)
+        cdef size_t age
+        for age in range(generations):
+            most = max(most, self.recent[(self.generations - 1 - age) % self.window])
+        return max(most - self.least_recent(0, generations), self.gap)
 
-    def has_levelled(self):
+    cpdef bint has_levelled(self):
         """Whether the later half of the recent generations did no better than the earlier."""
         cdef size_t half = self.window // 2
         return self.least_recent(0, half) >= self.least_recent(half, self.window - half)
@@ -59,7 +128,7 @@ cdef class CostHistory:
     cdef void note(
         self, double best, double median, double worst, double spread, double progress
     ) noexcept nogil:
-        self.level, self.gap = median, median - best
+        self.level, self.gap, self.spread, self.rejected_for = median, median - best, spread, 0
         self.flat_for = self.flat_for + 1 if best == worst else 0
         self.recent[self.generations % self.window] = best
         self.generations += 1
@@ -104,6 +173,10 @@ cdef class CostHistory:
         for age in range(newest, newest + count):
             least = min(least, self.recent[(last - age) % self.window])
         return least
+
+
+cdef inline double nan_to_inf(double value) noexcept nogil:
+    return INFINITY if isnan(value) else value
 
 
 cdef double median_of(const double* values, size_t count) noexcept nogil:

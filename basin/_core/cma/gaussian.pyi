@@ -1,6 +1,5 @@
 from typing import Any
 
-from basin._core.cma.cost_history import CostHistory
 from basin._core.cma.covariance import Covariance
 from basin._core.random.chacha import ChaCha8
 from basin._typing import Matrix, Vector
@@ -13,11 +12,7 @@ class Gaussian:
     sigma: float
     mean_rate: float
     generation: int
-    rejected_for: int
     spread: float
-    best: float
-    median: float
-    worst: float
     coordinate_stuck: bool
     axis_stuck: bool
     failed: bool
@@ -40,5 +35,6 @@ class Gaussian:
     def unwhiten(self, z: Matrix) -> Matrix: ...
     def whiten(self, points: Matrix) -> Matrix: ...
     def substitute(self, row: int, point: Vector, foreign: bool = True) -> bool: ...
-    def update(self, values: Vector, history: CostHistory | None = None) -> bool: ...
-    def is_calm(self, history: CostHistory, least_spread: float, least_gap: float) -> bool: ...
+    def set_least_stds(self, least_std: Vector | float) -> None: ...
+    def update(self, values: Vector) -> float: ...
+    def degenerate(self) -> str | None: ...

@@ -9,7 +9,7 @@ import numpy as np
 
 cimport cython
 cimport numpy as cnp
-from libc.math cimport INFINITY, fabs, isnan, sqrt
+from libc.math cimport INFINITY, fabs, sqrt
 
 from basin._core.runtime.arrays cimport doubles, new_matrix, new_vector
 from basin._core.random.chacha cimport ChaCha8
@@ -17,7 +17,6 @@ from basin._core.cma.covariance cimport Covariance
 from basin._core.linalg.elementary cimport exp
 from basin._core.linalg.loops cimport add_multiple, fill, inner, rescale
 from basin._core.linalg.ranking cimport rank
-from basin._core.cma.cost_history cimport CostHistory
 from basin._core.linalg.vector cimport aligned_zeros
 
 cnp.import_array()
@@ -28,8 +27,8 @@ cdef enum:
 
 _VECTORS = ("mean", "scale", "first_std", "least_std", "most_std", "path_sigma", "path_c")
 _NUMBERS = (
-    "sigma", "mean_rate", "generation", "path_decay", "spread", "best", "median", "worst",
-    "coordinate_stuck", "axis_stuck", "failed", "rejected_for",
+    "sigma", "mean_rate", "generation", "path_decay", "spread",
+    "coordinate_stuck", "axis_stuck", "failed",
 )
 
 
@@ -37,17 +36,15 @@ _NUMBERS = (
 cdef class Gaussian:
     """The distribution, its evolution paths, and the generation that was drawn from it last.
 
-    After each update: ``best``, ``median`` and ``worst`` are of the values, with ``inf`` for
-    NaN; ``spread`` is the largest standard deviation as a share of its first, among variables
-    without a lower limit; the ``stuck`` flags tell that a fraction of a step no longer moves
-    the mean; ``failed`` that C was beyond repair; and ``rejected_for`` counts the generations in
-    a row without a value.
+    After each update, ``spread`` is the largest standard deviation as a share of its first, among
+    variables without a lower limit. The ``stuck`` flags tell that a fraction of a step no longer
+    moves the mean, and ``failed`` that C was beyond repair.
     """
 
     cdef readonly Py_ssize_t n, popsize
     cdef readonly Covariance covariance
-    cdef public double sigma, mean_rate, path_decay, spread, best, median, worst
-    cdef public size_t generation, rejected_for
+    cdef public double sigma, mean_rate, path_decay, spread
+    cdef public size_t generation
     cdef public bint coordinate_stuck, axis_stuck, failed
 
     cdef double[::1] weights
@@ -75,7 +72,6 @@ cdef class Gaussian:
 
         self.covariance, self.sigma = covariance, sigma
         self.mean_rate = self.path_decay = 1
-        self.best = self.median = self.worst = INFINITY
         vectors = aligned_zeros(VECTORS, self.n)
         vectors[MEAN], vectors[SCALE] = mean, scale
         vectors[LEAST_STD], vectors[MOST_STD] = least_std, most_std
@@ -118,6 +114,11 @@ cdef class Gaussian:
     def scale(self):
         """A copy of the scale."""
         return np.array(self.vectors[SCALE])
+
+    def set_least_stds(self, least_std):
+        """Change the lower limits on the standard deviations."""
+        np.asarray(self.vectors)[LEAST_STD] = least_std
+        self.keep_within_limits()
 
     @property
     def stds(self):
@@ -187,42 +188,33 @@ cdef class Gaussian:
             fill(z, 0, n)
         return True
 
-    def update(self, cnp.ndarray values, CostHistory history=None):
-        """Adapt to the last generation, lowest values first, and note it in ``history``.
+    def update(self, cnp.ndarray values):
+        """Adapt to the last generation, lowest values first, unless all were rejected.
 
-        Say whether the values had anything to teach: not if all were equal, or all rejected.
+        Return the new ``spread``.
         """
         cdef const double* data = doubles(values, 1)
         if values.shape[0] != self.popsize:
             raise ValueError(f"expected {self.popsize} values, not {values.shape[0]}")
-        cdef bint noted = history is not None
         with nogil:
             rank(data, self.popsize, &self.ranks[0, 0], &self.ranks[1, 0])
-            self.best = nan_to_inf(data[self.ranks[0, 0]])
-            self.median = nan_to_inf(data[self.ranks[0, self.mu]])
-            self.worst = nan_to_inf(data[self.ranks[0, self.popsize - 1]])
-            self.rejected_for = self.rejected_for + 1 if self.best == INFINITY else 0
-            if self.best < INFINITY:
+            if data[self.ranks[0, 0]] < INFINITY:
                 self.adapt()
                 self.keep_in_range()
                 self.keep_within_limits()
                 self.take_measures()
-                if noted:
-                    history.note(self.best, self.median, self.worst, self.spread, self.best)
-        return self.best < self.worst
+        return self.spread
 
-    def is_calm(self, CostHistory history not None, double least_spread, double least_gap):
-        """Whether every measure is far from its extremes, so that no stop test need look.
-
-        ``least_gap`` is a share of the scale of the values.
-        """
-        return (
-            least_spread <= self.spread < 1e9
-            and history.gap > least_gap * history.scale + 1e-14 * fabs(history.level)
-            and self.covariance.condition < 1e13
-            and not (self.coordinate_stuck or self.axis_stuck or self.failed or self.rejected_for)
-            and not history.stagnant
-        )
+    def degenerate(self):
+        """The name of what keeps the distribution from going on, or None (appendix B.3)."""
+        cdef bint ill_conditioned = self.covariance.condition > 1e14
+        if self.failed:
+            return "failed"
+        if self.spread > 1e20 or (ill_conditioned and self.spread > 1e10):
+            return "diverged"
+        if self.coordinate_stuck or self.axis_stuck:
+            return "no effect"
+        return "ill-conditioned" if ill_conditioned else None
 
     cdef void adapt(self) noexcept nogil:
         cdef Py_ssize_t n = self.n, i, k
@@ -342,7 +334,3 @@ cdef inline void accumulate(
     cdef Py_ssize_t i
     for i in range(n):
         path[i] = (1 - rate) * path[i] + gain * step[i]
-
-
-cdef inline double nan_to_inf(double value) noexcept nogil:
-    return INFINITY if isnan(value) else value

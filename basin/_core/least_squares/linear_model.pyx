@@ -17,7 +17,7 @@ cdef class Step:
         vector: p.
         length: ‖Dp‖ for the scale D.
         damping: The λ for which (H + λD²) p = -g.
-        predicted: The fall in the model's cost.
+        predicted: The reduction in the model's cost.
         slope: gᵀp.
         factor: What the model needs to solve with H + λD² again; None if p solves no such system.
     """
@@ -89,13 +89,13 @@ cdef class LinearModel:
             if not (damping > 0 and low <= damping <= high):
                 damping = max(1e-3 * high, sqrt(low) * sqrt(high))
             step = self.damped(scale, damping)
-            if fabs(step.length - radius) <= 0.1 * radius:
+            if fabs(step.length - radius) <= 0.1 * radius:  # (5.1)
                 return step
             if step.length < radius:
                 high = damping
             else:
                 low = damping
-            damping += (step.length / radius - 1) / self.sensitivity(step, scale)
+            damping += (step.length / radius - 1) / self.sensitivity(step, scale)  # (5.4)
         return self.damped(scale, high)
 
 

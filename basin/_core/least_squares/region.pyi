@@ -1,5 +1,3 @@
-from collections.abc import Callable
-
 from basin._core.least_squares.linear_model import LinearModel, Step
 from basin._typing import Matrix, Vector
 
@@ -17,28 +15,29 @@ class Region:
     curved: bool
     last_step: tuple[Vector, Vector, Vector] | None
     scale: Vector
-    whole: LinearModel
-    usable: LinearModel
+    full_model: LinearModel
+    reduced_model: LinearModel
     model: LinearModel
     full_step: Step
     full_size: float
     def __init__(self, n: int) -> None: ...
     def restart(self) -> None: ...
-    def survey(
-        self, x: Vector, cost: float, whole: LinearModel, usable: LinearModel, full_rank: bool
+    def set_models(
+        self,
+        x: Vector,
+        cost: float,
+        full_model: LinearModel,
+        reduced_model: LinearModel,
+        full_rank: bool,
     ) -> None: ...
     def floored(self, change: float) -> Vector: ...
-    def grow_wary(self) -> None: ...
+    def note_failure(self) -> None: ...
     def size_of(self, step: Vector) -> float: ...
     def propose(self) -> Step: ...
-    def attempt(
-        self,
-        step: Step,
-        point: Vector | None,
-        residual_at: Callable[[Vector], Vector],
-        cost_of: Callable[[Vector], float],
-        allows: Callable[[Vector, Vector], bool] | None,
-        accept: Callable[[Vector, float, Vector], None],
-    ) -> float: ...
+    def corrected(
+        self, step: Step, tried: Vector, residual: Vector, actual_reduction: float
+    ) -> Vector | None: ...
+    def compare_models(self, step: Step, actual_reduction: float) -> None: ...
+    def record(self, step: Vector, residual: Vector) -> None: ...
 
 def moved(x: Vector, step: Vector) -> Vector | None: ...

@@ -1,4 +1,4 @@
-"""The arithmetic of one Levenberg-Marquardt iteration: its region, its models and its trials.
+"""The arithmetic of one Levenberg-Marquardt iteration: its region and its models.
 
 The method, and the reasons for its parts, are in ``solvers/least_squares/levenberg_marquardt.py``.
 """
@@ -14,7 +14,6 @@ from basin._core.linalg.triangular cimport scaled_norm
 
 cnp.import_array()
 
-cdef int CORRECTIONS = 3
 # A variable that tends to 0 is measured against this share of the largest that it has been.
 cdef double VANISHED = 1e-8
 
@@ -43,11 +42,11 @@ cdef class Region:
         last_size, earlier_size: The relative sizes of the last two steps.
         mismatch: The relative error of the Jacobian along the last step.
 
-    These follow from the Jacobian, and are set by :meth:`survey`:
+    These follow from the Jacobian, and are set by :meth:`set_models`:
         scale: D.
-        whole: The model of the Jacobian as it is.
-        usable: The same without held variables, and without directions that are only noise.
-        full_step: The Gauss-Newton step of ``usable``.
+        full_model: The model of the Jacobian as it is.
+        reduced_model: The same without held variables or directions that are only noise.
+        full_step: The Gauss-Newton step of ``reduced_model``.
         full_size: Its relative size.
     """
 
@@ -56,7 +55,7 @@ cdef class Region:
     cdef public bint wary, restarted, curved
     cdef public tuple last_step
     cdef readonly cnp.ndarray scale
-    cdef readonly LinearModel whole, usable, model
+    cdef readonly LinearModel full_model, reduced_model, model
     cdef readonly Step full_step
     cdef readonly double full_size
     cdef cnp.ndarray x
@@ -75,12 +74,12 @@ cdef class Region:
         self.wary, self.restarted, self.curved = False, True, False
         self.curvature = self.last_step = None
 
-    def survey(
+    def set_models(
         self,
         cnp.ndarray x,
         double cost,
-        LinearModel whole not None,
-        LinearModel usable not None,
+        LinearModel full_model not None,
+        LinearModel reduced_model not None,
         bint full_rank,
     ):
         """Take in the models at a new point. To do so twice changes nothing.
@@ -88,10 +87,10 @@ cdef class Region:
         S is used only with a dense Jacobian of ``full_rank``.
         """
         cdef Py_ssize_t n = self.n
-        widen(vector(self.norms, n), vector(whole.norms, n), n)
+        widen(vector(self.norms, n), vector(full_model.norms, n), n)  # (6.3)
         widen(vector(self.extent, n), vector(x, n), n)
         self.x, self.cost, self.full_rank = x, cost, full_rank
-        self.whole, self.usable = whole, usable
+        self.full_model, self.reduced_model = full_model, reduced_model
         self.scale = self.floored(0.3 * sqrt(2 * cost)) if self.wary else self.norms
         if self.last_step is not None:
             self.update_curvature()
@@ -99,7 +98,7 @@ cdef class Region:
             # Room for the variables to change by their own size or, if they have none, to fit.
             size = scaled_norm(vector(self.scale, n), vector(x, n), n)
             self.radius = max(size, 1e-3 * sqrt(2 * cost)) if size else sqrt(2 * cost)
-        self.full_step = usable.damped(self.scale, 0)
+        self.full_step = reduced_model.damped(self.scale, 0)
         self.full_size = self.size_of(self.full_step.vector)
 
     cpdef cnp.ndarray floored(self, double change):
@@ -113,7 +112,7 @@ cdef class Region:
             out[j] = max(norm[j], min(change / extent[j], 1e290)) if extent[j] > 0 else norm[j]
         return scale
 
-    def grow_wary(self):
+    def note_failure(self):
         """Take note that a step has failed."""
         if not self.restarted:
             self.wary, self.scale = True, self.floored(0.3 * sqrt(2 * self.cost))
@@ -135,65 +134,28 @@ cdef class Region:
     def propose(self):
         """The step to the minimum in the region, of the ``model`` that has been the better."""
         self.model = None
-        if self.usable is None:
-            raise ValueError("the region has not been surveyed")
+        if self.reduced_model is None:
+            raise ValueError("the region has no models yet")
         if self.curved and self.full_rank:
-            self.model = self.usable.augmented(self.curvature)
+            self.model = self.reduced_model.augmented(self.curvature)
         if self.model is None:
-            self.model = self.usable
+            self.model = self.reduced_model
             if self.full_step.length <= self.radius and not self.wary:
                 return self.full_step
         return self.model.within(self.scale, self.radius, self.damping)
 
-    def attempt(self, Step step not None, cnp.ndarray point, residual_at, cost_of, allows, accept):
-        """Evaluate the proposed ``step``, which leads to ``point``, and set the next radius.
-
-        While it falls short it is corrected, to points that ``allows`` (if not None). If the
-        cost has fallen, ``accept(point, cost, residual)`` is called, even when an evaluation
-        raises. Returns the fall.
-        """
-        cdef cnp.ndarray taken = step.vector, residual = None, bent, nearby
-        cdef double cost = INFINITY, lower, start = self.cost
-        if self.model is None:
-            raise ValueError("no step has been proposed")
-        if point is not None:
-            residual = residual_at(point)
-            cost = cost_of(residual)
-        if not cost < INFINITY:
-            self.resize(step, -INFINITY)
-            return -INFINITY
-        self.compare_models(step, start - cost)
-        try:
-            for _ in range(CORRECTIONS):
-                if start - cost >= 0.75 * step.predicted or step.predicted < 1e-12 * start:
-                    break
-                bent = self.corrected(step, taken, residual, start - cost)
-                nearby = None if bent is None else moved(self.x, bent)
-                if nearby is None or not (allows is None or allows(self.x, nearby)):
-                    break
-                values = residual_at(nearby)
-                lower = cost_of(values)
-                if not lower < cost:
-                    break
-                taken, point, residual, cost = bent, nearby, values, lower
-        finally:
-            if cost < start:
-                self.record(taken, residual)
-                accept(point, cost, residual)
-        self.resize(step, start - cost)
-        return start - cost
-
-    cdef cnp.ndarray corrected(
-        self, Step step, cnp.ndarray tried, cnp.ndarray residual, double fall
+    def corrected(
+        self, Step step not None, cnp.ndarray tried, cnp.ndarray residual, double actual_reduction
     ):
         """The step that allows for the linear model's error at ``tried``, if it looks better.
 
         With e = r(x + q) - r - Jq for the last try q, it is p - (H + λD²)⁻¹ JᵀWe.
         """
-        if step.factor is None:
+        if step.factor is None or self.model is None:
             return None
         cdef Py_ssize_t j, n = self.n
-        cdef cnp.ndarray pulled = self.usable.pull(residual), error = self.usable.times(tried)
+        cdef cnp.ndarray pulled = self.reduced_model.pull(residual)
+        cdef cnp.ndarray error = self.reduced_model.times(tried)
         cdef cnp.ndarray change = new_vector(n)
         cdef double* e = vector(error, n)
         cdef double* c = vector(change, n)
@@ -209,46 +171,33 @@ cdef class Region:
             c[j] = q[j] - last[j]
         if not scaled_norm(vector(self.scale, n), c, n) <= 0.5 * step.length:
             return None
-        cdef cnp.ndarray image = self.usable.times(change)
-        add_multiple(slope, 1, vector(self.usable.gradient, n), n)
+        cdef cnp.ndarray image = self.reduced_model.times(change)
+        add_multiple(slope, 1, vector(self.reduced_model.gradient, n), n)
         add_multiple(slope, 0.5, vector(image, n), n)
         cdef double gain = -inner(slope, c, n)
-        if gain >= 0.1 * step.predicted and fall + gain >= 0.25 * step.predicted:
-            return bent
-        return None
+        cdef bint enough = actual_reduction + gain >= 0.25 * step.predicted
+        return bent if enough and gain >= 0.1 * step.predicted else None
 
-    cdef void resize(self, Step step, double fall) noexcept:
-        cdef double share
-        self.damping = step.damping
-        if fall >= 0.75 * step.predicted or (fall >= 0.25 * step.predicted and step.damping == 0):
-            # A step that a bound cut short says nothing against the radius.
-            self.radius = max(3 * step.length, self.radius if step.factor is None else 0)
-        elif fall <= 0:
-            # The minimum of the parabola along the step, which is 0 for a rejected point.
-            share = 0.5 * step.slope / (step.slope + fall) if step.slope < 0 else 0
-            self.radius = min(step.length, self.radius) * (share if share > 0.1 else 0.1)
-        elif fall < 0.25 * step.predicted:
-            self.radius = 0.5 * step.length
-
-    cdef int compare_models(self, Step step, double fall) except -1:
-        """Use S next if it predicted this ``fall`` better, unless the residuals are vanishing."""
+    def compare_models(self, Step step not None, double actual_reduction):
+        """Use S next if it predicted the reduction better, unless the residuals are vanishing."""
         if self.curvature is None or not self.full_rank:
-            return 0
+            return
         cdef double extra = 0.5 * self.form(vector(step.vector, self.n))
-        cdef double plain = step.predicted + (0 if self.model is self.usable else extra)
-        self.curved = fall < 0.2 * self.cost and fabs(plain - extra - fall) < fabs(plain - fall)
-        return 0
+        cdef double plain = step.predicted + (0 if self.model is self.reduced_model else extra)
+        cdef bint better = fabs(plain - extra - actual_reduction) < fabs(plain - actual_reduction)
+        self.curved = better and actual_reduction < 0.2 * self.cost
 
-    cdef int record(self, cnp.ndarray step, cnp.ndarray residual) except -1:
-        """Keep what a successful ``step`` has to teach."""
+    def record(self, cnp.ndarray step, cnp.ndarray residual):
+        """Keep a successful ``step``, for the next update of S."""
         cdef Py_ssize_t j, n = self.n
         self.earlier_size, self.last_size = self.last_size, self.size_of(step)
         self.restarted, self.mismatch = False, INFINITY
         if not self.full_rank:
-            return 0
-        cdef cnp.ndarray pulled = self.whole.pull(residual), image = self.whole.times(step)
-        self.last_step = step, self.whole.gradient, pulled
-        cdef const double* norm = vector(self.whole.norms, n)
+            return
+        cdef cnp.ndarray pulled = self.full_model.pull(residual)
+        cdef cnp.ndarray image = self.full_model.times(step)
+        self.last_step = step, self.full_model.gradient, pulled
+        cdef const double* norm = vector(self.full_model.norms, n)
         cdef const double* found = vector(pulled, n)
         cdef const double* expected = vector(image, n)
         cdef double error = 0
@@ -257,7 +206,6 @@ cdef class Region:
                 error = max(error, fabs(found[j] - expected[j]) / norm[j])
         error -= 1e-15 * scaled_norm(norm, vector(self.x, n), n)  # which rounding accounts for
         self.mismatch = max(error, 0) / scaled_norm(norm, vector(step, n), n)
-        return 0
 
     cdef double form(self, const double* p) except? -1:
         """pᵀSp."""
@@ -275,7 +223,7 @@ cdef class Region:
         self.last_step = None
         cdef const double* s = vector(step, n)
         cdef const double* old = vector(before, n)
-        cdef const double* new = vector(self.whole.gradient, n)
+        cdef const double* new = vector(self.full_model.gradient, n)
         cdef double* miss = vector(linear, n)
         cdef double held = INFINITY if self.curvature is None else self.form(s)
         if not fabs(held) < INFINITY:

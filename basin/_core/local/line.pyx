@@ -93,6 +93,26 @@ cdef class Line:
                 self.rejections += 1
         return trial
 
+    def value_at(self, double step):
+        """The same with the cost alone."""
+        step = min(step, self.longest)
+        x = point_along(self.origin.x, step, self.direction, self.box)
+        if x is None:
+            return None
+        cdef double cost = self.problem.cost(x)
+        if not cost < INFINITY:
+            cost = INFINITY
+            self.rejections += 1
+        return new_trial(step, cost, x)
+
+    def with_gradient(self, Trial trial not None):
+        """A trial from :meth:`value_at` with its gradient, or None if that is not finite."""
+        if trial.cost == -INFINITY:
+            return trial
+        trial.gradient = self.problem.gradient(trial.x, trial.cost)
+        trial.slope = self.slope_of(trial.gradient)
+        return trial if isfinite(trial.slope) else None
+
     def is_too_short(self, double step):
         """Whether the decrease that the slope promises for this step is lost in rounding."""
         return -step * self.origin.slope <= rounding * fabs(self.origin.cost)

@@ -8,7 +8,31 @@ import numpy as np
 
 from basin import _checks
 from basin._typing import Mask, Vector
+from basin.api.variables import Variables, named_variables
 from basin.framework.space.box import Box
+from basin.framework.space.space import UNNAMED, Space
+
+
+def fit_variables(argument: str, x0: Any, bounds: Any, names: Any, fixed: Any) -> Variables:
+    """The parameters of a fit, whose start is called ``argument``."""
+    if isinstance(x0, Mapping):
+        variables = named_variables(argument, x0, bounds=bounds, names=names)
+    else:
+        start = _checks.point(argument, x0)
+        labels = parameter_names(names, start.size)
+        space = UNNAMED if labels is None else Space(labels)
+        variables = Variables(space, start, box_from_sides(bounds, start, argument))
+    box = with_fixed(variables.box, fixed, variables.space.names, variables.x0)
+    free = np.ones(variables.x0.size, bool) if box is None else ~box.fixed
+    if variables.integrality is not None and (integer := variables.integrality & free).any():
+        raise ValueError(
+            f"a fit cannot take integers, such as {variables.space.label(int(integer.argmax()))}: "
+            "fix it, or give the sum of squares to minimize"
+        )
+    if variables.sigma is not None:
+        label = variables.space.label(int(np.isnan(variables.sigma).argmin()))
+        raise ValueError(f"a fit cannot use sigma, which {label} has: leave it out")
+    return variables._replace(box=box)
 
 
 def box_from_sides(bounds: Any, x0: Vector, start: str = "x0") -> Box | None:

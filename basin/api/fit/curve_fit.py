@@ -1,7 +1,7 @@
 """The front door for fitting a model to data."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -9,7 +9,9 @@ from numpy.typing import ArrayLike
 from basin import _checks
 from basin.api.fit.arguments import box_from_sides
 from basin.api.fit.data import Curve, Errors, finite_data, predictors
+from basin.api.fit.keywords import NamedCurve, WithKeywords
 from basin.api.fit.least_squares import least_squares
+from basin.api.variables import named_variables
 from basin.framework.result import Result
 
 
@@ -17,7 +19,7 @@ def curve_fit(
     model: Callable[..., Any],
     xdata: Any,
     ydata: ArrayLike,
-    p0: ArrayLike,
+    p0: ArrayLike | Mapping[str, Any],
     *,
     sigma: ArrayLike | None = None,
     absolute_sigma: bool = False,
@@ -31,7 +33,8 @@ def curve_fit(
         xdata: Numbers in a list, array or pandas column reach the model as a float64 array.
             Anything else, such as a data frame, reaches it as it is.
         ydata: The measurements.
-        p0: The parameters to start from.
+        p0: The parameters to start from. Those of a dict, as in :func:`least_squares`, reach
+            ``model`` and ``jac`` as keywords.
         sigma: The errors of ``ydata``: one standard deviation for all, one each, or their
             covariance matrix. Weights w correspond to ``sigma = w ** -0.5``.
         absolute_sigma: Whether ``sigma`` is the errors' true size. Otherwise only its proportions
@@ -47,16 +50,24 @@ def curve_fit(
         data and the fitted values are in its ``fit``.
     """
     _checks.function("model", model)
-    start = _checks.point("p0", p0)
-    box_from_sides(options.get("bounds"), start, "p0")
+    if isinstance(p0, Mapping):
+        space = named_variables("p0", p0, bounds=options.get("bounds")).space
+    else:
+        p0 = _checks.point("p0", p0)
+        box_from_sides(options.get("bounds"), p0, "p0")
     measured = finite_data("ydata", ydata)
     if not measured.size:
         raise ValueError("ydata is empty: there is nothing to fit")
     args = options.get("args", ())
-    names = _names_in_signature(model, start.size, len(args) if isinstance(args, tuple) else 1)
-    if options.get("names") is None:
-        options["names"] = names
-    curve = Curve(model, jac, predictors(xdata), measured, Errors.of(sigma, measured))
+    extra = len(args) if isinstance(args, tuple) else 1
+    data = predictors(xdata), measured, Errors.of(sigma, measured)
+    if isinstance(p0, Mapping):
+        named_jac = WithKeywords.of("jac", jac, space, extra) if callable(jac) else jac
+        curve: Curve = NamedCurve(WithKeywords.of("model", model, space, extra), named_jac, *data)
+    else:
+        curve, names = Curve(model, jac, *data), _names_in_signature(model, p0.size, extra)
+        if options.get("names") is None:
+            options["names"] = names
     residual: Callable[..., Any] = curve.residual
     if jac is True:
         residual = curve.residual_and_jacobian
@@ -64,11 +75,11 @@ def curve_fit(
         residual = curve.residual_batch
     jac = curve.jacobian if callable(jac) else jac
     try:
-        result = least_squares(residual, start, jac=jac, absolute_sigma=absolute_sigma, **options)
+        result = least_squares(residual, p0, jac=jac, absolute_sigma=absolute_sigma, **options)
     except BaseException as error:
-        _describe(getattr(error, "basin_result", None), curve)
+        _describe(getattr(error, "basin_result", None), curve, model)
         raise
-    _describe(result, curve)
+    _describe(result, curve, model)
     return result
 
 
@@ -92,11 +103,11 @@ def _names_in_signature(model: Callable[..., Any], n: int, extra: int) -> list[s
     return names if len(names) == n else None
 
 
-def _describe(result: Result | None, curve: Curve) -> None:
+def _describe(result: Result | None, curve: Curve, model: Callable[..., Any]) -> None:
     if result is None or (fit := result.fit) is None:
         return
     ydata, errors = curve.ydata, curve.errors
-    fit.model, fit.xdata, fit.ydata = curve.model, curve.xdata, ydata
+    fit.model, fit.xdata, fit.ydata = model, curve.xdata, ydata
     if errors.deviations is not None:
         fit.sigma = errors.deviations.reshape(ydata.shape)
     if result.residuals is not None and result.residuals.size == ydata.size:

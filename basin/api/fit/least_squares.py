@@ -1,14 +1,14 @@
 """The front door for least squares."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from basin import _checks
 from basin.api.arguments import refuse_unknown_options
-from basin.api.fit.arguments import box_from_sides, parameter_names, with_fixed
+from basin.api.fit.arguments import fit_variables
 from basin.api.objective import residual_problem
 from basin.api.run import RunOptions, Setup, run
 from basin.framework.criteria import CostTolerance, Criterion, ParamTolerance
@@ -18,7 +18,7 @@ from basin.framework.fit_report import Fit
 from basin.framework.result import Result
 from basin.framework.space.box import Box
 from basin.observers.callback import Progress
-from basin.solvers.least_squares.fit_solver import LeastSquaresState, has_limits
+from basin.solvers.least_squares.fit_solver import LeastSquaresState
 from basin.solvers.least_squares.gauss_newton import GaussNewton
 from basin.solvers.least_squares.levenberg_marquardt import LevenbergMarquardt
 from basin.solvers.least_squares.trf import Trf
@@ -28,7 +28,7 @@ _METHODS: dict[str, Any] = {"lm": LevenbergMarquardt, "trf": Trf, "gauss-newton"
 
 def least_squares(
     residual: Callable[..., Any],
-    x0: ArrayLike,
+    x0: ArrayLike | Mapping[str, Any],
     *,
     jac: Callable[..., Any] | bool | str | None = None,
     method: str | None = None,
@@ -65,7 +65,8 @@ def least_squares(
     Args:
         residual: ``residual(x, *args)`` returns the residuals, as many at every call. A NaN or
             an infinity among them rejects the point.
-        x0: Where to start.
+        x0: Where to start. A dict of :class:`Parameter`, starts and pairs of bounds names the
+            parameters. ``residual`` and ``jac`` then get a dict in place of ``x``.
         jac: The Jacobian as a function, dense or sparse; True if ``residual`` returns residuals
             and Jacobian together; or a scheme of :class:`FiniteDiff`, by default ``"auto"``.
         method: ``"lm"`` (the default), ``"trf"`` (the default with bounds) or ``"gauss-newton"``.
@@ -89,17 +90,16 @@ def least_squares(
         The best point evaluated, with ``residuals``, ``jac``, ``covariance``, ``stderr``, ``rank``
         and a ``report()``. ``fun`` is half the sum of squares, or of the robust loss.
     """
-    start = _checks.point("x0", x0)
-    labels = parameter_names(names, start.size)
-    box = with_fixed(box_from_sides(bounds, start), fixed, labels, start)
-    name = _method_name(method, box)
+    variables = fit_variables("x0", x0, bounds, names, fixed)
+    start, box = variables.x0, variables.box
+    name = _method_name(method, variables.search_box)
     known = ("tol_grad",) if name == "gauss-newton" else ("tol_fun", "tol_x", "tol_grad")
     refuse_unknown_options(f"method {name!r}", tolerances, known, _ARGUMENTS)
     solver = _METHODS[name](loss=loss, f_scale=f_scale, absolute_sigma=absolute_sigma, **tolerances)
     if seed is not None:
         _checks.whole_number("seed", seed)
     vectorized = _checks.flag("vectorized", vectorized)
-    problem: Any = residual_problem(residual, jac, args, vectorized, box)
+    problem: Any = residual_problem(residual, jac, args, vectorized, variables)
     criteria: list[Criterion] = solver.default_criteria() if max_iter is None else []
     scheme = "auto" if jac is None or jac is False else jac
     if isinstance(scheme, str):
@@ -129,11 +129,13 @@ def least_squares(
         functions = {"method": name, "residual": residual, "jac": jac, "x0": start, "args": args}
         losses = {"loss": solver.loss.name, "f_scale": f_scale}
         probing = {"jac_sparsity": jac_sparsity, "precision": precision}
-        return functions | {"bounds": box} | losses | probing | tolerances
+        return variables.identity() | functions | {"bounds": box} | losses | probing | tolerances
 
-    fit = Fit(labels, box, solver.loss.name, solver.absolute_sigma)
+    fit = Fit(variables.space.names, box, solver.loss.name, solver.absolute_sigma)
+    state = LeastSquaresState(variables.search_x0)
+    state.evaluation_log.space = variables.space
     try:
-        result = run(Setup(problem, solver, LeastSquaresState(start), criteria), options, identity)
+        result = run(Setup(problem, solver, state, criteria), options, identity)
     except BaseException as error:
         if (partial := getattr(error, "basin_result", None)) is not None:
             partial.fit = fit
@@ -146,7 +148,7 @@ _ARGUMENTS = tuple(least_squares.__kwdefaults__ or ())
 
 
 def _method_name(method: Any, box: Box | None) -> str:
-    bounded = box is not None and has_limits(box)
+    bounded = box is not None and box.has_limits
     if method is None:
         return "trf" if bounded else "lm"
     name = _checks.choice("method", method, _METHODS)

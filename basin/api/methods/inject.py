@@ -10,7 +10,9 @@ from basin.solvers.cma.inject import UNSUPPORTED, CmaInject, CmaInjectState
 
 _INNER = ("lbfgs", "bfgs", "gradient-descent", "trust-region", "nelder-mead")
 _OWN = ("candidates", "inner_iterations")
-_OF_CMA = [name for name in cma.OPTIONS if name not in (*UNSUPPORTED, "max_resamples")]
+_OF_CMA = [
+    name for name in cma.METHODS["cma-es"].options if name not in (*UNSUPPORTED, "max_resamples")
+]
 
 
 def _build(request: Request, inner: Any = None, **options: Any) -> Setup:

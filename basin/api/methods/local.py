@@ -8,6 +8,7 @@ from basin import _checks
 from basin._typing import Vector
 from basin.api.arguments import step_sizes
 from basin.api.methods.method import Method, Request
+from basin.api.methods.sampling import HONOURS, options_of
 from basin.api.methods.table import find_method
 from basin.api.run import Setup
 from basin.framework.criteria import (
@@ -18,7 +19,7 @@ from basin.framework.criteria import (
     SimplexTolerance,
 )
 from basin.framework.differences.finite_diff import FiniteDiff, difference_method
-from basin.framework.random import draw_seed
+from basin.framework.random import seed_for
 from basin.framework.solver import Solver
 from basin.framework.state import State
 from basin.solvers.local.bfgs import Bfgs
@@ -82,7 +83,7 @@ def inner_method(
             raise ValueError(
                 f"inner={name!r} cannot use {argument}: leave it out, or choose another inner"
             )
-    seed = draw_seed() if request.seed is None else request.seed
+    seed = seed_for(request.seed)
     plain = replace(request, constraints=None, integrality=None, seed=seed)
     return method.build(plain).solver, lambda x: method.build(replace(plain, x0=x)).state
 
@@ -152,7 +153,7 @@ def _nelder_mead(
 def _random_search(request: Request, **options: Any) -> Setup:
     steps = step_sizes(request.sigma, request.x0, request.box)
     state = RandomSearchState(request.x0, steps, uniform=request.sigma is None)
-    solver = RandomSearch(seed=request.seed, **options)
+    solver = RandomSearch(seed=request.seed, integrality=request.integrality, **options)
     return Setup(request.problem, solver, state, own_criteria(request, solver))
 
 
@@ -166,5 +167,5 @@ METHODS = {
     ),
     "trust-region": Method(_trust_region, {"jac", "hess", "bounds"}, {"radius", *_TOLERANCES}),
     "nelder-mead": Method(_nelder_mead, {"sigma", "bounds"}, {"adaptive", "tol_x", "tol_fun"}),
-    "random-search": Method(_random_search, {"sigma", "bounds"}, {"popsize"}),
+    "random-search": Method(_random_search, HONOURS, ("popsize", *options_of(RandomSearch))),
 }

@@ -11,8 +11,8 @@ from basin.api.methods.method import Method, Request
 from basin.api.run import Setup
 from basin.framework.criteria import Criterion, MaxIter
 from basin.framework.space.box import Box
+from basin.sampling.solver import default_popsize
 from basin.solvers.cma.pagmo import LEAST_POPSIZE, PagmoCmaEs, PagmoState, PagmoTolerance
-from basin.solvers.cma.parameters import default_popsize
 
 
 def _build(

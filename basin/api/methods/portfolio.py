@@ -7,8 +7,8 @@ from basin import _checks
 from basin.api.arguments import step_sizes
 from basin.api.methods.method import Method, Request
 from basin.api.run import Setup
-from basin.framework.differences.finite_diff import FiniteDiff
-from basin.solvers.portfolio.solver import Portfolio, PortfolioState
+from basin.sampling.state import SamplerState
+from basin.solvers.portfolio.solver import Portfolio
 
 
 def _build(request: Request, **options: Any) -> Setup:
@@ -19,9 +19,11 @@ def _build(request: Request, **options: Any) -> Setup:
         )
     timed = run.max_time not in (None, math.inf)
     seconds = _checks.positive("max_time", run.max_time) if timed else math.inf
-    solver = Portfolio(request.seed, seconds, **options)
-    state = PortfolioState(request.x0, step_sizes(request.sigma, request.x0, request.box))
-    return Setup(FiniteDiff(request.problem), solver, state)
+    counted = run.max_evals not in (None, math.inf)
+    budget = _checks.whole_number("max_evals", run.max_evals, 1) if counted else math.inf
+    solver = Portfolio(request.seed, request.x0.size, budget, seconds, **options)
+    state = SamplerState(request.x0, 1.0, step_sizes(request.sigma, request.x0, request.box))
+    return Setup(request.problem, solver, state)
 
 
 METHODS = {"portfolio": Method(_build, ("sigma", "bounds"), ("surrogate", "surrogate_batch"))}

@@ -1,26 +1,27 @@
 """The methods of ``minimize`` by name."""
 
 import functools
-from importlib import import_module, util
+from importlib import import_module
 from typing import Any
 
 from basin import _checks
 from basin.api.methods.method import Method
 
-# Each module has a dict METHODS, and is imported when one of its methods is first used.
-_MODULES = {
-    "cma-es": "cma",
-    "pagmo-cma-es": "pagmo",
-    "cma-inject": "inject",
-    "portfolio": "portfolio",
-    "lbfgs": "local",
-    "bfgs": "local",
-    "gradient-descent": "local",
-    "trust-region": "local",
-    "nelder-mead": "local",
-    "random-search": "local",
-    "augmented-lagrangian": "constrained",
-    "barrier": "constrained",
+#: A row names a module with a dict METHODS or, after a colon, a solver of samplers. The module is
+#: imported when one of its methods is first used.
+TABLE = {
+    "cma-es": "basin.api.methods.cma",
+    "pagmo-cma-es": "basin.api.methods.pagmo",
+    "cma-inject": "basin.api.methods.inject",
+    "portfolio": "basin.api.methods.portfolio",
+    "lbfgs": "basin.api.methods.local",
+    "bfgs": "basin.api.methods.local",
+    "gradient-descent": "basin.api.methods.local",
+    "trust-region": "basin.api.methods.local",
+    "nelder-mead": "basin.api.methods.local",
+    "random-search": "basin.api.methods.local",
+    "augmented-lagrangian": "basin.api.methods.constrained",
+    "barrier": "basin.api.methods.constrained",
 }
 _ALIASES = {"l-bfgs-b": "lbfgs"}
 
@@ -33,16 +34,20 @@ def method_name(method: Any, has_gradient: bool, has_constraints: bool) -> str:
         return "augmented-lagrangian" if has_constraints else "lbfgs"
     if isinstance(method, str):
         method = _ALIASES.get(method.lower(), method)
-    return _checks.choice("method", method, _MODULES)
+    return _checks.choice("method", method, TABLE)
 
 
 @functools.cache
 def find_method(name: str) -> Method:
     """The method with this usual spelling."""
-    return import_module(f"basin.api.methods.{_MODULES[name]}").METHODS[name]
+    module, _, solver = TABLE[name].partition(":")
+    if not solver:
+        return import_module(module).METHODS[name]
+    from basin.api.methods.sampling import method_of
+
+    return method_of(getattr(import_module(module), solver))
 
 
 def methods_that_honour(argument: str) -> list[str]:
     """The names of the methods that take an argument such as ``"bounds"``."""
-    present = [name for name, at in _MODULES.items() if util.find_spec(f"basin.api.methods.{at}")]
-    return [name for name in present if argument in find_method(name).honours]
+    return [name for name in TABLE if argument in find_method(name).honours]

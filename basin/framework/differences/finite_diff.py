@@ -111,10 +111,10 @@ class FiniteDiff:
 
     def refine(self, problem: Problem) -> bool:
         """Change to central differences, and tell whether that is a change."""
-        ledger = problem.ledger
-        if self.method != "auto" or ledger.refined:
+        learnt = problem.log.differences
+        if self.method != "auto" or learnt.refined:
             return False
-        ledger.refined = True
+        learnt.refined = True
         return True
 
     def gradient_of(self, problem: Problem, x: Vector, cost: float | None) -> Vector:
@@ -158,9 +158,10 @@ class FiniteDiff:
                 hessian[problem.box.fixed] = 0.0
             with np.errstate(all="ignore"):
                 return np.ascontiguousarray(0.5 * hessian + 0.5 * hessian.T)
-        if "cost" not in problem.ledger.probing:
+        learnt = problem.log.differences
+        if "cost" not in learnt.steps:
             self.gradient_of(problem, x, None)  # to learn the precision and the variables' sizes
-        memory = problem.ledger.probing.get("cost") or self._new_memory("cost", x, x[:0])
+        memory = learnt.steps.get("cost") or self._new_memory("cost", x, x[:0])
         steps = clipped_steps(x, memory.precision**0.25, memory.floor, memory.ceiling)
         return second_differences(
             lambda points: problem.cost_batch(points, probe=True), x, problem.box, steps
@@ -175,11 +176,11 @@ class FiniteDiff:
         base: Vector,
         pattern: Pattern,
     ) -> Vector:
-        ledger = problem.ledger
-        central = ledger.refined or self.method not in ("auto", "forward")
-        memory = ledger.probing.get(kind)
+        learnt = problem.log.differences
+        central = learnt.refined or self.method not in ("auto", "forward")
+        memory = learnt.steps.get(kind)
         if memory is None:
-            memory = ledger.probing[kind] = self._new_memory(kind, x, base)
+            memory = learnt.steps[kind] = self._new_memory(kind, x, base)
             if self.method == "auto" and kind == "residual" and memory.raised:
                 # A start at 0 says nothing of a variable's size. Central differences find it,
                 # and from below, lest a probe overflow.

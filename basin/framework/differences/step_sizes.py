@@ -23,7 +23,7 @@ Verdict = tuple[Vector, Vector]
 
 
 class StepMemory(Record):
-    """What differencing has learnt about one function. The run's ledger carries it.
+    """What differencing has learnt about one function.
 
     Attributes:
         precision: The relative error of the function's values.

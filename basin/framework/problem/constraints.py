@@ -10,6 +10,8 @@ import numpy as np
 from basin import _checks
 from basin._typing import Indices, Matrix, Vector
 from basin.evaluation.values import ReturnValueError, as_matrix, as_vector, is_sparse
+from basin.framework.space.by_name import by_name
+from basin.framework.space.space import UNNAMED, Space
 
 #: The violation up to which a point counts as feasible.
 FEASIBILITY_TOLERANCE = 1e-8
@@ -55,9 +57,13 @@ class _Range:
     def lacks_jacobian(self) -> bool:
         return self.matrix is None and self.jacobian is None
 
-    def values(self, x: Vector) -> ConstraintValues:
+    @property
+    def is_told(self) -> bool:
+        return self.matrix is None and self.function is None
+
+    def values(self, x: Vector, told: Any = None) -> ConstraintValues:
         if self.function is None:
-            raw = self.matrix @ x
+            raw = told if self.matrix is None else self.matrix @ x
         else:
             raw = as_vector(self.function(x.copy(), *self.args), self.name)
         rows, signs, offsets, split = self._layout(raw.size, "values")
@@ -103,17 +109,44 @@ class Constraints:
         is_linear: Whether every constraint is a ``LinearConstraint``.
     """
 
-    def __init__(self, given: Any, n: int) -> None:
+    def __init__(
+        self, given: Any, n: int, space: Space = UNNAMED, may_be_told: bool = False
+    ) -> None:
         items = given if isinstance(given, list | tuple) else [given]
-        ranges = [_read(f"constraints[{i}]", item, n) for i, item in enumerate(items)]
+
+        def function(name: str, given: Any, is_derivative: bool = False) -> Any:
+            if given is None and (may_be_told or is_derivative):
+                return None
+            return by_name(space, name, _checks.function(name, given), is_derivative)
+
+        ranges = [_read(f"constraints[{i}]", item, n, function) for i, item in enumerate(items)]
         self._ranges = sorted(ranges, key=lambda item: item.lacks_jacobian)
         self.has_jacobians = not any(item.lacks_jacobian for item in ranges)
-        self.is_linear = all(item.function is None for item in ranges)
+        self.is_linear = all(item.matrix is not None for item in ranges)
 
-    def values(self, x: Vector) -> ConstraintValues:
-        """Call every constraint function at ``x``."""
-        inequalities, equalities = zip(*(item.values(x) for item in self._ranges), strict=True)
+    @property
+    def told(self) -> bool:
+        """Whether some have no function, so that their values have to be told."""
+        return any(item.is_told for item in self._ranges)
+
+    def values(self, x: Vector, told: Vector | None = None) -> ConstraintValues:
+        """Call every constraint function at ``x``. ``told`` has the values of those without."""
+        parts = {} if told is None else self._split(told)
+        values = [item.values(x, parts.get(item.name)) for item in self._ranges]
+        inequalities, equalities = zip(*values, strict=True)
         return ConstraintValues(np.concatenate(inequalities), np.concatenate(equalities))
+
+    def _split(self, told: Vector) -> dict[str, Vector]:
+        """Of several constraints without a function, each has one value for each of its limits."""
+        items = [item for item in self._ranges if item.is_told]
+        items.sort(key=lambda item: (len(item.name), item.name))  # as they were given
+        ends = np.cumsum([item.lower.size for item in items])
+        if len(items) > 1 and told.size != ends[-1]:
+            raise ReturnValueError(
+                f"the constraints without a function have {ends[-1]} limits, but {told.size} "
+                "values were told for a point"
+            )
+        return dict(zip([item.name for item in items], np.split(told, ends[:-1]), strict=True))
 
     def jacobians(self, x: Vector) -> tuple[Any, Any]:
         """The rows of the Jacobians of ``g`` and ``h`` that are known, dense or sparse."""
@@ -132,16 +165,18 @@ def stack_rows(matrices: Sequence[Any]) -> Any:
     return sparse.vstack([sparse.csr_array(matrix) for matrix in matrices], format="csr")
 
 
-def constraints_of(given: Any, n: int) -> Constraints | None:
+def constraints_of(
+    given: Any, n: int, space: Space = UNNAMED, may_be_told: bool = False
+) -> Constraints | None:
     """The constraints that were ``given``, or None if there are none."""
     if given is None or (isinstance(given, list | tuple) and not given):
         return None
-    return given if isinstance(given, Constraints) else Constraints(given, n)
+    return given if isinstance(given, Constraints) else Constraints(given, n, space, may_be_told)
 
 
-def _read(name: str, item: Any, n: int) -> _Range:
+def _read(name: str, item: Any, n: int, function: Callable[..., Any]) -> _Range:
     if isinstance(item, Mapping):
-        return _read_dict(name, item)
+        return _read_dict(name, item, function)
     if not (hasattr(item, "lb") and (hasattr(item, "A") or hasattr(item, "fun"))):
         raise TypeError(
             f"{name} must be a LinearConstraint, a NonlinearConstraint or a dict, not {item!r}"
@@ -150,8 +185,8 @@ def _read(name: str, item: Any, n: int) -> _Range:
         raise ValueError(f"{name} sets keep_feasible, which basin guarantees only for bounds")
     lower, upper = _read_limits(name, item)
     if hasattr(item, "fun"):
-        jacobian = item.jac if callable(item.jac) else None
-        return _Range(name, lower, upper, _checks.function(f"{name}.fun", item.fun), jacobian)
+        jacobian = function(f"{name}.jac", item.jac if callable(item.jac) else None, True)
+        return _Range(name, lower, upper, function(f"{name}.fun", item.fun), jacobian)
     matrix = stack_rows([item.A if is_sparse(item.A) else _checks.numbers(f"{name}.A", item.A)])
     if matrix.shape[1] != n:
         raise ValueError(f"{name}.A has {matrix.shape[1]} columns, but there are {n} variables")
@@ -173,16 +208,15 @@ def _read_limits(name: str, item: Any) -> tuple[Vector, Vector]:
     return lower, upper
 
 
-def _read_dict(name: str, item: Mapping[str, Any]) -> _Range:
+def _read_dict(name: str, item: Mapping[str, Any], function: Callable[..., Any]) -> _Range:
     for key in item:
         _checks.choice(f"a key of {name}", key, ("type", "fun", "jac", "args"))
     kind = _checks.choice(f"{name}['type']", item.get("type"), ("eq", "ineq"))
-    jacobian = item.get("jac")
     return _Range(
         name,
         lower=np.zeros(1),
         upper=np.array([0.0 if kind == "eq" else np.inf]),
-        function=_checks.function(f"{name}['fun']", item.get("fun")),
-        jacobian=None if jacobian is None else _checks.function(f"{name}['jac']", jacobian),
+        function=function(f"{name}['fun']", item.get("fun")),
+        jacobian=function(f"{name}['jac']", item.get("jac"), True),
         args=tuple(item.get("args", ())),
     )

@@ -1,16 +1,17 @@
-"""The account of a run's evaluations: how many, the best, and those that failed."""
+"""The log of a run's evaluations: how many, the best, and those that failed."""
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from basin._core.runtime.calls import copy_of, lowest_below
 from basin._typing import Matrix, Vector
 from basin.evaluation.batch import Failure
+from basin.framework.differences.memory import DifferenceMemory
 from basin.framework.problem.constraints import FEASIBILITY_TOLERANCE, ConstraintValues
 from basin.framework.record import Record
+from basin.framework.space.space import UNNAMED
 
 
 @dataclass
@@ -41,10 +42,14 @@ class BestPoint(Record):
     Until some cost is below ``+inf``, ``x`` is None and ``cost`` is ``inf``. Of equal points
     the first stays. ``nfev`` is the count at which the point was found. Points that come with a
     ``penalty`` are compared by its sum with the cost.
+
+    ``x`` is in the solver's coordinates. If it came from the user's, ``given`` holds those, since
+    the way there and back may round.
     """
 
     def __init__(self) -> None:
         self.x: Vector | None = None
+        self.given: Vector | None = None
         self.cost = math.inf
         self.penalty = 0.0
         self.violation = 0.0
@@ -99,7 +104,7 @@ class BestPoint(Record):
                 self.penalty = penalty
 
     def _keep(self, x: Vector, cost: float, violation: float, feasible: bool, nfev: int) -> None:
-        self.x = copy_of(x)
+        self.x, self.given = copy_of(x), None
         self.cost = cost
         self.penalty = 0.0
         self.violation = violation
@@ -108,11 +113,12 @@ class BestPoint(Record):
 
 
 class EvaluationLog(Record):
-    """The one account of a run. The problem writes it, and the state carries it.
+    """What a run has evaluated. The problem writes it, and the state carries it.
 
-    ``probing`` holds what finite differences have learnt about each kind of value, and
-    ``refined`` whether the solver has asked them for all the accuracy that they can give.
-    ``in_flight`` holds the point and the penalty of each ticket that has not been collected.
+    Attributes:
+        in_flight: The point and the penalty of each ticket that has not been collected.
+        differences: What finite differences have learnt.
+        space: The map from the points here, and the state's, to the user's.
     """
 
     def __init__(self) -> None:
@@ -120,5 +126,12 @@ class EvaluationLog(Record):
         self.best = BestPoint()
         self.failures: list[Failure] = []
         self.in_flight: dict[int, tuple[Vector, float]] = {}
-        self.probing: dict[str, Any] = {}
-        self.refined = False
+        self.differences = DifferenceMemory()
+        self.space = UNNAMED
+
+    def best_point(self, otherwise: Vector) -> Vector:
+        """A copy of the best point in the user's units, or of ``otherwise`` if there is none."""
+        best = self.best
+        if best.given is not None:
+            return best.given.copy()
+        return self.space.to_user(otherwise if best.x is None else best.x).copy()

@@ -1,7 +1,6 @@
-"""The counting wrapper through which every evaluation goes."""
+"""The wrapper through which a solver evaluates the user's functions."""
 
 import math
-from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
@@ -9,21 +8,18 @@ import numpy as np
 from basin._typing import Matrix, Vector
 from basin.evaluation.batch import Batch, Task
 from basin.evaluation.choice import EvaluationSettings, choose_evaluator
-from basin.evaluation.values import ReturnValueError
-from basin.framework.problem.budget import BudgetSpentError
+from basin.evaluation.evaluator import Evaluator
 from basin.framework.problem.constraints import Constraints, ConstraintValues, constraints_of
-from basin.framework.problem.in_flight import AsynchronousMeter
+from basin.framework.problem.counting import CountingEvaluator
+from basin.framework.problem.evaluation_log import EvalCounts, EvaluationLog
 from basin.framework.problem.tasks import (
     imaginary_tasks,
     outcomes_of,
-    parts_of,
     sources_of,
     stack_constraints,
     tasks_of,
 )
 from basin.framework.space.box import Box, box_of
-
-__all__ = ["BudgetSpentError", "Differences", "Problem"]
 
 
 class Differences(Protocol):
@@ -37,14 +33,7 @@ class Differences(Protocol):
     def jacobian_of(self, problem: "Problem", x: Vector, residual: Vector | None) -> Any: ...
 
 
-def _plain_cost(residual: Vector) -> float:
-    # That kernel's module loads SciPy's linear algebra, which only a fit should pay for.
-    from basin._core.least_squares.linear_model import half_squared_norm
-
-    return half_squared_norm(residual)
-
-
-class Problem(AsynchronousMeter):
+class Problem:
     """Wraps the user's object; counts its evaluations, enforces the budget, keeps the best point.
 
     Solvers evaluate through this and nothing else. Points are C-contiguous float64 arrays, which
@@ -54,41 +43,93 @@ class Problem(AsynchronousMeter):
     Candidates may come with ``penalties``. The best point is then the one of least cost plus
     penalty, and a penalty of ``inf`` marks a point as infeasible. Costs never include them.
 
+    Where a parameter has a log scale, the points, the box and the derivatives here are those of
+    its logarithm, and the user's functions get the parameter itself.
+
     Attributes:
         box: The bounds, with ``lower`` and ``upper`` vectors, or None.
     """
 
     def __init__(self, definition: Any) -> None:
-        super().__init__()
         # A FiniteDiff is taken apart, so that its probes are counted and batched here.
         self._differences: Differences | None = None
         if hasattr(definition, "gradient_of"):
             self._differences, definition = definition, definition.problem
         self._definition = definition
+        self.counter = CountingEvaluator(EvaluationLog())
         self.box: Box | None = None
         self.constraints: Constraints | None = None
-        self.cost_of_residual: Callable[[Vector], float] = _plain_cost
         self.running = False
         self._tasks: dict[str, Task] = {}
         self._spare: tuple[Vector, dict[str, Any]] | None = None
-        self._residual_size: int | None = None
+        self._last_gradient: tuple[Vector, Vector] | None = None
 
     def prepare(self, n: int, settings: EvaluationSettings | None = None) -> None:
         """Read the definition for ``n`` variables, and choose where it is evaluated (here)."""
-        self.box = box_of(self._definition, n)
+        space = self.log.space
+        self.box = space.search_box(box_of(self._definition, n))
         self.constraints = constraints_of(getattr(self._definition, "constraints", None), n)
+        self.counter.constrained = self.constraints is not None
         self._tasks = tasks = tasks_of(self._definition, self.constraints)
         if self._differences and self._differences.method == "complex":
             tasks |= imaginary_tasks(tasks)
+        for task in tasks.values():
+            task.names = space.names if space.by_name else None
         self._sources = sources_of(tasks)
         self._batched = sources_of(tasks, batched=True)
-        self._cost_batch = self._batched.get("cost")
         self.evaluator = choose_evaluator(tasks, settings or EvaluationSettings(n_jobs=1))
-        self.keep_account_in(self.ledger)
+
+    def resume_from(self, log: EvaluationLog) -> None:
+        """Count on from ``log``."""
+        self.counter.resume_from(log)
+
+    def keep_account_in(self, ledger: EvaluationLog) -> None:
+        """Another name for :meth:`resume_from`."""
+        self.resume_from(ledger)
+
+    @property
+    def log(self) -> EvaluationLog:
+        """The counts, the best point and the failures of the run."""
+        return self.counter.log
+
+    ledger = log
+
+    @property
+    def counts(self) -> EvalCounts:
+        """The evaluations begun so far."""
+        return self.counter.log.counts
+
+    @property
+    def max_nfev(self) -> float:
+        """The limit on evaluations, or ``inf``."""
+        return self.counter.budget.max_nfev
+
+    @max_nfev.setter
+    def max_nfev(self, limit: float) -> None:
+        self.counter.budget.max_nfev = limit
+
+    @property
+    def max_njev(self) -> float:
+        """The limit on evaluations of the gradient or the Jacobian, or ``inf``."""
+        return self.counter.budget.max_njev
+
+    @max_njev.setter
+    def max_njev(self, limit: float) -> None:
+        self.counter.budget.max_njev = limit
+
+    @property
+    def evaluator(self) -> Evaluator:
+        """What runs the functions. Its ``workers`` says how many at a time."""
+        return self.counter.evaluator
+
+    @evaluator.setter
+    def evaluator(self, evaluator: Evaluator) -> None:
+        self.counter.evaluator = evaluator
+        evaluator.failures = self.log.failures
 
     @property
     def tasks(self) -> dict[str, Task]:
-        """The functions of the problem, for those who must call them off the books."""
+        """The functions of the problem by name, for calls that are not to be counted."""
         return self._tasks
 
     def offers(self, kind: str) -> bool:
@@ -114,75 +155,52 @@ class Problem(AsynchronousMeter):
     def cost(self, x: Vector) -> float:
         """The cost at ``x``."""
         task = self._sources["cost"]
-        if not task.scalar:
-            return self._fused(task, x)["cost"]
-        ledger = self.ledger
-        counts = ledger.counts
-        if counts.cost + counts.residual >= self.max_nfev:
-            raise self._out_of_evaluations()
-        counts.cost += 1
-        cost = float(self.evaluator.evaluate_one(task, x))
-        if self.constraints is None:
-            ledger.best.consider(x, cost, counts.cost + counts.residual)
-        return cost
+        return float(self.counter.call(task, x)) if task.scalar else self._fused(task, x)["cost"]
 
     def cost_batch(
         self, points: Matrix, *, probe: bool = False, penalties: Vector | None = None
     ) -> Vector:
         """The cost at each row of ``points``, evaluated together."""
-        task = self._cost_batch
-        assert task is not None
-        if not task.scalar or penalties is not None:
-            return self._judge(task, parts_of(task), points, probe, penalties)[0]
-        ledger = self.ledger
-        counts = ledger.counts
-        before = counts.cost + counts.residual
-        fits = before + len(points) <= self.max_nfev
-        candidates = not probe and self.constraints is None
-        batch = Batch(task, points if fits else self._affordable(points, probe), candidates)
-        try:
-            self.evaluator.evaluate(batch)
-        finally:
-            counts.cost += batch.started
-            costs = batch.values
-            if candidates:
-                ledger.best.consider_rows(points, costs, before)
-        if not fits:
-            raise self._out_of_evaluations()
-        return costs
+        task = self._batched["cost"]
+        batch = self.counter.evaluate(task, points, probe, penalties)
+        return batch.values if task.scalar else outcomes_of(batch)[0]
 
     def gradient(self, x: Vector, cost: float | None = None) -> Vector:
         """The gradient at ``x``. Giving the ``cost`` there saves a difference probe."""
         if task := self._tasks.get("gradient"):
-            counts = self.ledger.counts
-            if counts.gradient + counts.jacobian >= self.max_njev:
-                raise self._out_of_derivatives()
-            counts.gradient += 1
-            gradient = self.evaluator.evaluate_one(task, x)
-            return np.full(x.size, np.nan) if gradient is None else gradient
-        if "gradient" not in self._sources and self._differences:
-            return self._differences.gradient_of(self, x, cost)
-        return self._derivative("gradient", x)
+            gradient = self.counter.call(task, x)
+            gradient = np.full(x.size, np.nan) if gradient is None else gradient
+        elif "gradient" not in self._sources and self._differences:
+            gradient = self._differences.gradient_of(self, x, cost)
+        else:
+            gradient = self._derivative("gradient", x)
+        if self.counter.log_scale is not None:
+            self._last_gradient = x.copy(), gradient.copy()
+        return gradient
 
     def gradient_batch(self, points: Matrix) -> list[Vector]:
         """The user's own gradient at each row of ``points``, evaluated together as probes."""
-        task = self._sources["gradient"]
-        batch = Batch(task, points)
-        self._evaluate(batch, parts_of(task))
-        return [self._named(task, value, points[0])["gradient"] for value in batch.values]
+        task, scale = self._sources["gradient"], self.counter.log_scale
+        values = self.counter.evaluate(task, points, True).values
+        gradients = [self._by_kind(task, value, points[0])["gradient"] for value in values]
+        return gradients if scale is None else list(gradients * scale.slopes(points))
 
     def imaginary_batch(self, kind: str, points: Matrix) -> list[Vector]:
         """The imaginary part of the cost or residuals at complex probes, given as real pairs."""
-        batch = Batch(self._tasks[f"{kind}_imaginary"], points)
-        self._evaluate(batch, [kind])
-        size = (kind == "residual" and self._residual_size) or 1
+        batch = self.counter.evaluate(self._tasks[f"{kind}_imaginary"], points, True)
+        size = (kind == "residual" and self.counter.residual_size) or 1
         return [np.full(size, np.nan) if value is None else value for value in batch.values]
 
     def hessian(self, x: Vector) -> Any:
         """The Hessian at ``x``, dense or sparse."""
         if "hessian" not in self._sources and self._differences:
             return self._differences.hessian_of(self, x)
-        return self._derivative("hessian", x)
+        hessian, scale = self._derivative("hessian", x), self.counter.log_scale
+        if hessian is None or scale is None or len(self._sources["hessian"].kinds) > 1:
+            return hessian
+        last = self._last_gradient
+        known = last is not None and np.array_equal(last[0], x)
+        return scale.with_curvature(hessian, last[1] if last and known else self.gradient(x))
 
     def cost_and_gradient(self, x: Vector) -> tuple[float, Vector]:
         """The cost and the gradient, which is NaN if the point is rejected."""
@@ -190,18 +208,9 @@ class Problem(AsynchronousMeter):
         if task is None:
             cost = self.cost(x)
             return cost, self.gradient(x, cost) if math.isfinite(cost) else np.full(x.size, np.nan)
-        counts = self.ledger.counts
-        if counts.cost + counts.residual >= self.max_nfev:
-            raise self._out_of_evaluations()
-        if counts.gradient + counts.jacobian >= self.max_njev:
-            raise self._out_of_derivatives()
-        counts.cost += 1
-        counts.gradient += 1
-        both = self.evaluator.evaluate_one(task, x)
-        if both is None:
-            return math.nan, np.full(x.size, np.nan)
-        if self.constraints is None:
-            self.ledger.best.consider(x, both[0], counts.cost + counts.residual)
+        both = self.counter.call(task, x) or (math.nan, np.full(x.size, np.nan))
+        if self.counter.log_scale is not None:
+            self._last_gradient = x.copy(), both[1].copy()
         return both
 
     def cost_and_gradient_and_hessian(self, x: Vector) -> tuple[float, Vector, Any]:
@@ -215,19 +224,10 @@ class Problem(AsynchronousMeter):
     def residual(self, x: Vector) -> Vector:
         """The residuals at ``x``."""
         task = self._sources["residual"]
-        if task.name == "residual_and_jacobian":
+        if len(task.kinds) > 1:
             return self._fused(task, x)["residual"]
-        ledger = self.ledger
-        counts = ledger.counts
-        if counts.cost + counts.residual >= self.max_nfev:
-            raise self._out_of_evaluations()
-        counts.residual += 1
-        residual = self.evaluator.evaluate_one(task, x)
-        if residual is None or len(residual) != self._residual_size:
-            residual = self._named(task, residual, x)["residual"]
-        if self.constraints is None:
-            ledger.best.consider(x, self.cost_of_residual(residual), counts.cost + counts.residual)
-        return residual
+        residual = self.counter.call(task, x)
+        return self._by_kind(task, None, x)["residual"] if residual is None else residual
 
     def probes_singly(self, count: int) -> bool:
         """Whether ``count`` residual probes would be made one by one in any case.
@@ -235,30 +235,23 @@ class Problem(AsynchronousMeter):
         Like the batch itself, it ends the iteration if the budget cannot pay for them all.
         """
         task = self._batched["residual"]
-        self._require_budget(parts_of(task), count)
+        self.counter.budget.allow(task, count, True)
         return self.evaluator.workers == 1 and not task.vectorized
 
     def residual_batch(self, points: Matrix) -> list[Vector]:
         """The residuals at each row of ``points``, evaluated together as probes."""
-        task = self._batched["residual"]
-        batch = Batch(task, points)
-        self._evaluate(batch, parts_of(task))
-        size = self._residual_size
+        task, size = self._batched["residual"], self.counter.residual_size
         return [
             value
             if type(value) is np.ndarray and len(value) == size
-            else self._named(task, value, points[0])["residual"]
-            for value in batch.values
+            else self._by_kind(task, value, points[0])["residual"]
+            for value in self.counter.evaluate(task, points, True).values
         ]
 
     def jacobian(self, x: Vector, residual: Vector | None = None) -> Any:
         """The Jacobian at ``x``, dense or sparse. Giving the ``residual`` saves a probe."""
         if task := self._tasks.get("jacobian"):
-            counts = self.ledger.counts
-            if counts.gradient + counts.jacobian >= self.max_njev:
-                raise self._out_of_derivatives()
-            counts.jacobian += 1
-            return self.evaluator.evaluate_one(task, x)
+            return self.counter.call(task, x)
         if "jacobian" not in self._sources and self._differences:
             return self._differences.jacobian_of(self, x, residual)
         return self._derivative("jacobian", x)
@@ -275,19 +268,49 @@ class Problem(AsynchronousMeter):
         self, points: Matrix, *, probe: bool = False, penalties: Vector | None = None
     ) -> tuple[Vector, ConstraintValues]:
         """The cost and the constraints at each row, both evaluated in the same call."""
-        costs, values = self._judge(*self._candidate_task(), points, probe, penalties)
+        batch: Batch = self.counter.evaluate(self._tasks["constrained"], points, probe, penalties)
+        costs, values = outcomes_of(batch)
         assert values is not None
         return costs, values
 
     def constraint_batch(self, points: Matrix) -> ConstraintValues:
         """The constraints alone at each row, without a call of the objective."""
-        batch = Batch(self._tasks["constraints"], points)
-        self._evaluate(batch, ["constraint"])
+        batch = self.counter.evaluate(self._tasks["constraints"], points, True)
         return stack_constraints(batch.values)
 
     def constraint_jacobians(self, x: Vector) -> tuple[Any, Any] | None:
         """The known rows of the Jacobians of ``g`` and ``h``, or None if ``x`` is rejected."""
-        return self.evaluator.evaluate_one(self._tasks["slopes"], x)
+        return self.counter.call(self._tasks["slopes"], x)
+
+    @property
+    def in_flight(self) -> int:
+        """How many points have been submitted and not yet collected."""
+        return len(self.counter.log.in_flight)
+
+    def submit(self, x: Vector, penalty: float = 0.0) -> int:
+        """Begin to evaluate ``x``, and return its ticket, which is its place in ``nfev``.
+
+        A state that is saved with points in flight submits them again when it is resumed. When
+        a run ends there are none, and its tickets are void.
+        """
+        return self.counter.submit(self._candidate_task, x, penalty)
+
+    def collect(self) -> tuple[int, float, ConstraintValues | None]:
+        """Wait for any point in flight. Return its ticket, its cost and its constraint values."""
+        return self.counter.collect(self._candidate_task)
+
+    def recall(self, wait: bool) -> None:
+        """Leave no point in flight: ``wait`` for them, or else end their evaluation.
+
+        Values that have arrived count for the best point. A call never begun is not counted.
+        """
+        while wait and self.in_flight:
+            self.collect()
+        self.counter.abandon()
+
+    @property
+    def _candidate_task(self) -> Task:
+        return self._tasks.get("constrained") or self._batched["cost"]
 
     def _derivative(self, kind: str, x: Vector) -> Any:
         """A derivative, which the last fused call may have left over."""
@@ -297,67 +320,22 @@ class Problem(AsynchronousMeter):
 
     def _fused(self, task: Task, x: Vector) -> dict[str, Any]:
         """One call of any task, with its values by kind."""
-        kinds = parts_of(task)
-        self._require_budget(kinds, 1)
-        self._count(kinds, 1)
-        values = self._named(task, self.evaluator.evaluate_one(task, x), x)
-        if "residual" in values:
-            cost = self.cost_of_residual(values["residual"])
-        else:
-            cost = values.get("cost", math.nan)
-        if self.constraints is None:
-            self.ledger.best.consider(x, cost, self.counts.nfev)
-        if len(kinds) > 1:
+        values = self._by_kind(task, self.counter.call(task, x), x)
+        if len(values) > 1:
             self._spare = x.copy(), dict(values)
         return values
 
-    def _candidate_task(self) -> tuple[Task, tuple[str, ...]]:
-        task = self._cost_batch
-        assert task is not None
-        if self.constraints is None:
-            return task, parts_of(task)
-        return self._tasks["constrained"], (*parts_of(task), "constraint")
-
-    def _judge(
-        self,
-        task: Task,
-        kinds: tuple[str, ...],
-        points: Matrix,
-        probe: bool,
-        penalties: Vector | None,
-    ) -> tuple[Vector, ConstraintValues | None]:
-        """The costs from any task that gives them, with the constraints if it gives those too."""
-        before = self.counts.nfev
-        batch = Batch(task, self._affordable(points, probe))
-        try:
-            self._evaluate(batch, kinds)
-        finally:
-            costs, values = outcomes_of(batch)
-            if not probe and (self.constraints is None or values is not None):
-                self.ledger.best.consider_batch(
-                    points, costs, before, values, self.slack, penalties
-                )
-        if len(costs) < len(points):
-            raise self._out_of_evaluations()
-        return costs, values
-
-    def _named(self, task: Task, value: Any, x: Vector) -> dict[str, Any]:
-        """The parts of a task's value by kind, with stand-ins if the point was rejected."""
-        kinds = parts_of(task)
+    def _by_kind(self, task: Task, value: Any, x: Vector) -> dict[str, Any]:
+        """The parts of a task's value by kind, with NaN or None if the point was rejected."""
+        kinds = task.kinds
         if value is None:
             rejected = {
                 "cost": math.nan,
                 "gradient": np.full(x.size, np.nan),
-                "residual": np.full(self._residual_size or 1, np.nan),
+                "residual": np.full(self.counter.residual_size or 1, np.nan),
             }
             return {kind: rejected.get(kind) for kind in kinds}
         values = dict(zip(kinds, value if len(kinds) > 1 else (value,), strict=True))
         if "residual" in values:
-            size = values["residual"].size
-            if self._residual_size not in (None, size):
-                raise ReturnValueError(
-                    f"the residual function returned {size} values, "
-                    f"after {self._residual_size} on its first call"
-                )
-            self._residual_size = size
+            self.counter.check_size(values["residual"])
         return values

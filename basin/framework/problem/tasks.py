@@ -2,6 +2,7 @@
 
 import functools
 import math
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -92,7 +93,10 @@ _READERS: dict[str, Callable[[Any, Any], Any]] = {
     "residual_and_jacobian": _residual_and_jacobian,
 }
 _PLAIN_ARRAYS = {"residual": 1, "jacobian": 2}
-_BATCH_READERS: dict[str, Callable[[Any, Any], Any]] = {"cost": _costs, "residual": _residuals}
+_BATCH_READERS: dict[str, Callable[[Any, Any], Any]] = {
+    "cost_batch": _costs,
+    "residual_batch": _residuals,
+}
 
 
 @dataclass(frozen=True)
@@ -112,28 +116,29 @@ class _WithConstraints:
 def tasks_of(definition: Any, constraints: Constraints | None) -> dict[str, Task]:
     """The tasks of a problem, by the names of its methods."""
     tasks = {
-        name: Task(name, function, read, False, name == "cost", _PLAIN_ARRAYS.get(name, 0))
+        name: _task(name, function, read, False)
         for name, read in _READERS.items()
         if (function := getattr(definition, name, None)) is not None
     }
     if "cost" in tasks and is_compiled(compiled := tasks["cost"].function):
-        tasks["cost"] = Task("cost", native_function(compiled), _cost, scalar=True)
+        tasks["cost"].function = native_function(compiled)
     for name, read in _BATCH_READERS.items():
-        if (function := getattr(definition, f"{name}_batch", None)) is not None:
-            tasks[f"{name}_batch"] = Task(
-                f"{name}_batch", function, read, vectorized=True, scalar=name == "cost"
-            )
+        if (function := getattr(definition, name, None)) is not None:
+            tasks[name] = _task(name, function, read, True)
     if constraints is not None:
-        tasks["constraints"] = Task("constraints", constraints.values, _checked_already)
-        tasks["slopes"] = Task("slopes", constraints.jacobians, _checked_already)
+        tasks["constraints"] = _task("constraints", constraints.values, _checked_already, False)
+        tasks["slopes"] = _task("slopes", constraints.jacobians, _checked_already, False)
+        tasks["constraints"].counters, tasks["slopes"].counters = ("constraint",), ()
         if task := sources_of(tasks, batched=True).get("cost"):
-            tasks["constrained"] = Task(
-                "constrained",
-                _WithConstraints(task, constraints),
-                _checked_already,
-                task.vectorized,
-            )
+            both = _WithConstraints(task, constraints)
+            tasks["constrained"] = _task("constrained", both, _checked_already, task.vectorized)
+            tasks["constrained"].counters = (*task.counters, "constraint")
     return tasks
+
+
+def _task(name: str, function: Any, read: Callable[[Any, Any], Any], vectorized: bool) -> Task:
+    kinds, ndim = _kinds_in(name), _PLAIN_ARRAYS.get(name, 0)
+    return Task(name, function, read, vectorized, kinds == ("cost",), ndim, kinds, kinds)
 
 
 @dataclass(frozen=True)
@@ -158,25 +163,21 @@ def imaginary_tasks(tasks: dict[str, Task]) -> dict[str, Task]:
     for kind in ("cost", "residual"):
         if task := tasks.get(f"{kind}_batch") or tasks.get(kind):
             name, read = f"{kind}_imaginary", _residuals if task.vectorized else _residual
-            found[name] = Task(name, _ImaginaryPart(task.function), read, task.vectorized)
+            found[name] = _task(name, _ImaginaryPart(task.function), read, task.vectorized)
+            found[name].counters = (kind,)
     return found
 
 
-def parts_of(task: Task) -> tuple[str, ...]:
-    """The kinds of value that one call of ``task`` gives, in order."""
-    return _parts_in(task.name)
-
-
 @functools.cache
-def _parts_in(name: str) -> tuple[str, ...]:
-    return tuple(name.removesuffix("_batch").split("_and_"))
+def _kinds_in(name: str) -> tuple[str, ...]:
+    return tuple(map(sys.intern, name.removesuffix("_batch").split("_and_")))
 
 
 def sources_of(tasks: dict[str, Task], batched: bool = False) -> dict[str, Task]:
     """For each kind of value, the task that gives it with the least else."""
     sources: dict[str, Task] = {}
-    for name, task in tasks.items():
-        kinds = _parts_in(name)
+    for task in tasks.values():
+        kinds = task.kinds
         for kind in kinds:
             if kind not in sources or (
                 len(kinds) == 1 and _is_better(task, sources[kind], batched)
@@ -186,7 +187,7 @@ def sources_of(tasks: dict[str, Task], batched: bool = False) -> dict[str, Task]
 
 
 def _is_better(direct: Task, other: Task, batched: bool) -> bool:
-    return direct.vectorized == batched or len(parts_of(other)) > 1
+    return direct.vectorized == batched or len(other.kinds) > 1
 
 
 def outcomes_of(batch: Batch) -> tuple[Vector, ConstraintValues | None]:

@@ -33,6 +33,11 @@ class Box(Record):
         """Whether every bound is infinite."""
         return bool(np.isinf(self.lower).all() and np.isinf(self.upper).all())
 
+    @property
+    def has_limits(self) -> bool:
+        """Whether some variable has a finite bound and is not simply fixed."""
+        return bool(((np.isfinite(self.lower) | np.isfinite(self.upper)) & ~self.fixed).any())
+
     def clip(self, x: Vector) -> Vector:
         """The nearest point in the box to ``x``, or to each of its rows."""
         return np.minimum(np.maximum(x, self.lower), self.upper)

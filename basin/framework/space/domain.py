@@ -1,4 +1,6 @@
-"""The map between the user's variables and the unbounded, continuous ones that are searched."""
+"""The map between a problem's variables and the unbounded, continuous ones of a sampler."""
+
+from typing import Any
 
 import numpy as np
 
@@ -8,10 +10,11 @@ from basin._typing import Indices, Mask, Matrix, Vector
 from basin.framework.random import RandomStream
 from basin.framework.record import Record
 from basin.framework.space.box import Box
-from basin.solvers.cma.integers import Centring, least_stds
+from basin.framework.space.space import UNNAMED, Space
 
 #: How far inside a bound the smooth transformation begins, in first standard deviations.
 MARGIN = 0.2
+_ALLOWED = "within its bounds, and a whole number where integrality says so"
 
 
 class Domain(Record):
@@ -34,8 +37,12 @@ class Domain(Record):
         box: Box | None,
         integer: Mask | None,
         boundary: str,
+        space: Space = UNNAMED,
     ) -> None:
-        self.x0, self.box = x0, box
+        self.x0, self.box, self.space = x0, box, space
+        if integer is not None and space.log_scale is not None:
+            integer = integer.copy()
+            integer[space.log_scale.columns] = False  # the space rounds these
         self.free: Indices | None = None
         self.limits: Matrix | None = None
         self.clips = box is not None and boundary == "clip"
@@ -64,20 +71,27 @@ class Domain(Record):
         return np.array_equal([box.lower, box.upper], [self.box.lower, self.box.upper])
 
     def outward(self, internal: Matrix) -> Matrix:
-        """The user's points for rows of the search's coordinates."""
+        """The problem's points for rows of the search's coordinates."""
         points = internal if self.limits is None else fold(internal, self.limits)
-        return points if self.integer is None and self.free is None else self._complete(points)
+        return points if self.integer is None and self.free is None else self.complete(points)
 
     def nearest(self, x: Vector) -> Vector:
-        """The point nearest to the user's ``x`` at which the objective may be called."""
-        return self._complete((x if self.free is None else x[self.free])[np.newaxis])[0]
+        """The point nearest to ``x`` at which the objective may be called."""
+        return self.complete(self.searched(x)[np.newaxis])[0]
 
     def require_allowed(self, name: str, x: Vector) -> None:
         """Refuse a point at which the objective may not be called."""
-        requirement = "within its bounds, and a whole number where integrality says so"
-        _checks.every(name, x, x == self.nearest(x), requirement)
+        _checks.every(name, self.space.to_user(x), x == self.nearest(x), _ALLOWED)
 
-    def _complete(self, points: Matrix) -> Matrix:
+    def require_allowed_by_user(self, name: str, given: Vector) -> None:
+        """The same for a point in the user's units, which may differ by a log scale."""
+        x = self.space.to_search(given)
+        allowed = np.isfinite(x) & (x == self.nearest(x))
+        if self.space.integer is not None:
+            allowed &= ~self.space.integer | (given == np.rint(given))
+        _checks.every(name, given, allowed, _ALLOWED)
+
+    def complete(self, points: Matrix) -> Matrix:
         """Round the integers, keep to the bounds, and put the fixed variables back."""
         if self.integer is not None:
             points = np.where(self.integer, np.rint(points) + 0.0, points)
@@ -89,15 +103,19 @@ class Domain(Record):
         return points
 
     def point(self, internal: Vector) -> Vector:
-        """The user's point for one of the search's."""
+        """The problem's point for one of the search's."""
         return internal if self.is_open else self.outward(internal[np.newaxis])[0]
 
     def inward(self, x: Vector, near: Vector | None = None) -> Vector:
-        """The search's coordinates of the user's ``x``: of several, those closest to ``near``."""
-        x = x if self.free is None else x[self.free]
+        """The search's coordinates of ``x``: of several, those closest to ``near``."""
+        x = self.searched(x)
         if self.limits is None:
             return x.copy()
         return unfold(x, self.limits, x if near is None else near)
+
+    def searched(self, values: Any) -> Any:
+        """Of one entry for each variable, those of the variables that are not fixed."""
+        return values if self.free is None else values[..., self.free]
 
     def widen(self, values: Vector) -> Vector:
         """One number for each searched variable, with 0 put in for each fixed one."""
@@ -107,25 +125,9 @@ class Domain(Record):
         widened[self.free] = values
         return widened
 
-    def confine(self, internal: Matrix) -> Matrix:
+    def clip(self, internal: Matrix) -> Matrix:
         """With ``boundary="clip"``, the rows moved onto the box."""
         return np.clip(internal, self.lower, self.upper) if self.clips else internal
-
-    def std_limits(self) -> tuple[Vector | float, Vector | float]:
-        """The least and the most standard deviation: a wider one would only sample the folds."""
-        least = 0.0 if self.integer is None else least_stds(self.integer)
-        if self.limits is None:
-            return least, np.inf
-        lower, upper, margin = self.limits / 3
-        return least, upper - lower + 2 * margin
-
-    def centring(self) -> Centring | None:
-        """The part that a run needs if there are integers."""
-        if self.integer is None or not self.integer.any():
-            return None
-        if self.limits is None:
-            return Centring(self.integer, np.full(self.n, -np.inf), np.full(self.n, np.inf))
-        return Centring(self.integer, self.lower, self.upper)
 
     def another_start(self, random: RandomStream, sigma: float, first_sigma: float) -> Vector:
         """Where a further run with this ``sigma`` starts.
@@ -142,7 +144,16 @@ class Domain(Record):
         high = np.minimum(self.upper, self.start + reach)
         bounded = np.isfinite(self.lower) & np.isfinite(self.upper)
         share = random.uniform(self.n)
-        return np.where(bounded, (1 - share) * low + share * high, self.confine(mean))
+        return np.where(bounded, (1 - share) * low + share * high, self.clip(mean))
+
+
+def integer_mask(integrality: Any, n: int) -> Mask | None:
+    """Which variables take whole numbers, or None if none does."""
+    if integrality is None:
+        return None
+    flags = _checks.per_variable("integrality", integrality, n)
+    _checks.every("integrality", flags, (flags == 0) | (flags == 1), "True or False")
+    return flags.astype(np.bool_) if flags.any() else None
 
 
 def _whole_bounds(box: Box, integer: Mask | None) -> tuple[Vector, Vector]:

@@ -6,6 +6,8 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import Any, Protocol, TextIO
 
+_MOST_PARAMETERS = 8
+
 
 @dataclass(frozen=True, kw_only=True)
 class Report:
@@ -23,6 +25,7 @@ class Report:
     failed: int
     busy: int | None
     workers: int
+    params: dict[str, float] | None = None
 
     def cells(self) -> dict[str, str]:
         """The figures that apply, as text by their labels."""
@@ -44,9 +47,17 @@ class Report:
             cells["busy workers"] = f"{self.busy}/{self.workers}"
         return cells
 
+    def point(self) -> str:
+        """The first few named parameters of the best point, or nothing."""
+        items = list((self.params or {}).items())
+        shown = [f"{_inert(name)}={value:.6g}" for name, value in items[:_MOST_PARAMETERS]]
+        return " ".join(shown + ["..."] * (len(items) > len(shown)))
+
     def line(self) -> str:
         """The figures on one line of ASCII."""
-        return "  ".join(f"{label} {text}" for label, text in self.cells().items())
+        cells = self.cells() | ({"at": self.point()} if self.params else {})
+        line = "  ".join(f"{label} {text}" for label, text in cells.items())
+        return line.encode("ascii", "backslashreplace").decode()
 
 
 def _clock(seconds: float) -> str:
@@ -158,6 +169,8 @@ class Terminal:
         for first in range(0, len(cells), 3):
             grid.add_row(*cells[first : first + 3])
         rows: list[RenderableType] = [grid]
+        if report.params:
+            rows.append(Text(report.point()))
         if message is not None:
             rows.append(Text(_inert(message)))
         elif report.time_left is not None:

@@ -70,7 +70,8 @@ class ProgressView(Observer):
     def report(self) -> Report:
         """Where the run stands now."""
         state, evaluator = self._state, self._problem.evaluator
-        best = state.ledger.best
+        log = state.evaluation_log
+        best = log.best
         elapsed = state.elapsed if self._finished.is_set() else perf_counter() - self._origin
         then, nfev, nit = self._last
         seconds = then - self._first[0]
@@ -92,9 +93,10 @@ class ProgressView(Observer):
             rate=evals_a_second or None,
             elapsed=elapsed,
             time_left=max(0.0, end - elapsed) if running and end < math.inf else None,
-            failed=len(state.ledger.failures),
+            failed=len(log.failures),
             busy=evaluator.busy if running else None,
             workers=evaluator.workers,
+            params=None if best.x is None else log.space.params(log.best_point(state.param)),
         )
 
 

@@ -1,19 +1,17 @@
-"""The compiled parts of a run, as records that can be stored and copied."""
+"""The compiled search distribution, as a record that can be stored and copied."""
 
 import copy
-import math
 from typing import Any
 
 import numpy as np
 
-from basin._core.cma.cost_history import CostHistory
 from basin._core.cma.covariance import Covariance
 from basin._core.cma.covariance_cholesky import CholeskyCovariance
 from basin._core.cma.covariance_jacobi import JacobiCovariance
 from basin._core.cma.gaussian import Gaussian
 from basin._core.linalg.ranking import ranking
 from basin._typing import Indices, Vector
-from basin.framework.record import Record
+from basin.framework.record import Record, restore_kernel
 from basin.solvers.cma.parameters import parameters
 
 
@@ -51,48 +49,23 @@ class Distribution(Gaussian, Record):
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         Distribution.__init__(self, saved["form"], saved["popsize"], saved["active"], saved["mean"])
-        _restore(self, saved)
-        _restore(self.covariance, saved["covariance"])
+        restore_kernel(self, saved)
+        restore_kernel(self.covariance, saved["covariance"])
 
 
 class OneThreadDistribution(Distribution):
     """Keeps LAPACK on one thread: more would change the bits, and spin during evaluations."""
 
-    def update(self, values: Vector, history: CostHistory | None = None) -> bool:
+    def update(self, values: Vector) -> float:
         if (self.generation + 1) % self.parameters.refresh_every or self.n < 16:
-            return super().update(values, history)
+            return super().update(values)
         from basin.evaluation.blas import BLAS_LIMIT
 
         BLAS_LIMIT.hold(self, 1)
         try:
-            return super().update(values, history)
+            return super().update(values)
         finally:
             BLAS_LIMIT.release(self)
-
-
-class RunHistory(CostHistory, Record):
-    """A :class:`CostHistory` with the tutorial's spans of generations."""
-
-    def __init__(self, n: int, popsize: int) -> None:
-        window = 10 + math.ceil(30 * n / popsize)
-        super().__init__(window, window + 110)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return copy.deepcopy(self.save())
-
-    def __setstate__(self, saved: dict[str, Any]) -> None:
-        super().__init__(len(saved["recent"]), saved["patience"])
-        _restore(self, saved)
-
-
-def _restore(kernel: Any, saved: dict[str, Any]) -> None:
-    """Undo ``kernel.save()``. The numbers come first, since some give the sizes of arrays."""
-    for name, part in kernel.save().items():
-        if not isinstance(part, np.ndarray):
-            setattr(kernel, name, saved[name])
-    for name, part in kernel.save().items():
-        if isinstance(part, np.ndarray):
-            part[...] = saved[name]
 
 
 def _covariance_class(form: str) -> type[Covariance]:

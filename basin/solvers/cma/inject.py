@@ -15,7 +15,7 @@ from basin._typing import Vector
 from basin.framework.criteria import Criterion
 from basin.framework.iteration import advance
 from basin.framework.problem.problem import Problem
-from basin.framework.solver import Solver
+from basin.framework.solver import Solver, StoredPoints
 from basin.framework.state import State
 from basin.framework.termination import Stop, TerminationReason
 from basin.solvers.cma.solver import CmaEs
@@ -79,7 +79,7 @@ class CmaInject(Solver[CmaInjectState]):
             raise TypeError(f"cma must be an instance of basin.CmaEs, not {cma!r}")
         self.cma = cma or CmaEs()
         for name in UNSUPPORTED:
-            setting = getattr(self.cma.screen, name, getattr(self.cma, name, None))
+            setting = getattr(self.cma.rules, name, getattr(self.cma, name, None))
             if setting is not None and setting is not False:
                 raise ValueError(f"CmaInject's inner solver cannot honour {name}: use CmaEs alone")
         self.inner = InnerSolver(inner, inner_state)
@@ -90,6 +90,13 @@ class CmaInject(Solver[CmaInjectState]):
         super().validate(problem, state)
         self.inner.validate(problem, state.param)
         self.cma.validate(problem, state)
+
+    def _attach(self, problem: Problem, state: CmaInjectState) -> None:
+        self.cma._attach(problem, state)
+
+    def _catch_up(self, problem: Problem, state: CmaInjectState, stored: StoredPoints) -> bool:
+        state.refining = []
+        return self.cma._catch_up(problem, state, stored)
 
     def default_criteria(self) -> list[Criterion]:
         return self.cma.default_criteria()
@@ -103,7 +110,8 @@ class CmaInject(Solver[CmaInjectState]):
         if not state.refining and problem.counts.nfev >= state.next_round_at:
             usable = state.population[state.population_costs < math.inf]
             state.refining = [self.inner.state_at(x) for x in usable[: self.candidates]]
-            state.round_evals, problem.ledger.refined = 0, False
+            state.round_evals = 0
+            problem.log.differences.coarsen()
         for local in list(state.refining):
             verdict = self._refine(problem, state, local)
             if verdict and verdict.reason is TerminationReason.UNBOUNDED:

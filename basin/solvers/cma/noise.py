@@ -8,7 +8,7 @@ import numpy as np
 from basin._core.linalg.ranking import ranking
 from basin._typing import Indices, Matrix, Vector
 from basin.framework.record import Record
-from basin.solvers.cma.distribution import Distribution
+from basin.sampling.candidates import Candidates
 
 
 class Expansion(Record):
@@ -18,18 +18,19 @@ class Expansion(Record):
         self.most_sigma = 5 * first_sigma
         self.rest = 0
 
-    def adjust(self, distribution: Distribution) -> None:
-        """Look at the generation that ``distribution`` has just adapted to."""
-        best, sigma = distribution.best, distribution.sigma
+    def adjust(self, sampler: Any, generation: Candidates, values: Vector) -> None:
+        distribution, order = sampler.distribution, ranking(values)
+        best, median = values.item(order[0]), values.item(order[values.size // 2])
+        sigma = distribution.sigma
         if self.rest:
             self.rest -= 1
-        elif abs(distribution.median - best) < 1e-3 * max(1.0, abs(best)):
+        elif abs(median - best) < 1e-3 * max(1.0, abs(best)):
             distribution.sigma = max(sigma, min(1.6 * sigma, self.most_sigma))
             self.rest = 5
 
 
 class Reevaluation(Record):
-    """The policy of UH-CMA-ES (Hansen, Niederberger, Guzzella and Koumoutsakos 2009).
+    """The evaluation policy of UH-CMA-ES (Hansen, Niederberger, Guzzella and Koumoutsakos 2009).
 
     Every point's value is an average over ``repeats`` evaluations, and a few points are averaged
     a second time. While the two averages rank differently, ``repeats`` and σ grow.
@@ -47,7 +48,7 @@ class Reevaluation(Record):
         self.rounds = 0
         self.sums = np.zeros(self.rows.size)
 
-    def begin(self, run: Any, points: Matrix) -> None:
+    def begin(self, sampler: Any, points: Matrix) -> None:
         self.rounds = 0
         self.sums = np.zeros(self.rows.size)
 
@@ -59,10 +60,10 @@ class Reevaluation(Record):
         with np.errstate(over="ignore", invalid="ignore"):
             self.sums = self.sums + values
 
-    def conclude(self, run: Any) -> Vector:
+    def conclude(self, sampler: Any) -> Vector:
         first, again = np.split(self.sums / self.rounds, [self.popsize])
         second = np.concatenate([again, first[again.size :]])
-        distribution = run.distribution
+        distribution = sampler.distribution
         if _excess_rank_change(first, second, again.size) > 0:
             if self.repeats < self.MOST_REPEATS:
                 distribution.sigma *= 1 + 2 / (distribution.n + 10)

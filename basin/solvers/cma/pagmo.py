@@ -17,11 +17,11 @@ from basin._core.linalg.ranking import ranking
 from basin._typing import Matrix, Vector
 from basin.framework.criteria import Criterion
 from basin.framework.problem.problem import Problem
-from basin.framework.random import RandomStream, draw_seed
-from basin.framework.solver import Solver
+from basin.framework.random import RandomStream, seed_for
+from basin.framework.solver import Solver, StoredPoints
 from basin.framework.space.box import Box
 from basin.framework.state import State
-from basin.framework.termination import Stop, TerminationReason
+from basin.framework.termination import ALL_FIXED, Stop, TerminationReason
 from basin.solvers.cma.parameters import Parameters, parameters
 
 LEAST_POPSIZE = 5
@@ -128,12 +128,11 @@ class PagmoCmaEs(Solver[PagmoState]):
         return [PagmoTolerance()]
 
     def init(self, problem: Problem, state: PagmoState) -> Stop | None:
-        if self.seed is not None or state.seed is None:
-            state.seed = draw_seed() if self.seed is None else self.seed
+        state.seed = seed_for(self.seed, state.seed)
         state.random = RandomStream(state.seed)
         if problem.box is not None and problem.box.fixed.all():
             state.cost = problem.cost(state.param)
-            return Stop(TerminationReason.SOLVER_CONVERGED, "the bounds fix every variable")
+            return ALL_FIXED
         if not state.costs.size:
             region, shares = state.region, state.random.uniform((state.popsize, state.param.size))
             points = region.clip(region.lower + shares * (region.upper - region.lower))
@@ -165,6 +164,18 @@ class PagmoCmaEs(Solver[PagmoState]):
         if problem.box is not None:
             state.param = problem.box.clip(state.param)  # It can leave the box only by rounding.
         return None
+
+    def _catch_up(self, problem: Problem, state: PagmoState, stored: StoredPoints) -> bool:
+        """Take the latest points as the population, and their spread as the step size."""
+        points, costs = stored.points[-state.popsize :], stored.costs[-state.popsize :]
+        if len(points) < state.popsize:
+            return False
+        state.population, state.costs = points.copy(), costs.copy()
+        state.sigma, state.basis = 1.0, np.eye(state.param.size)
+        state.lengths = np.maximum(points.std(axis=0), math.sqrt(_LEAST_EIGENVALUE))
+        state.covariance = np.diag(state.lengths**2)
+        state.p_sigma[:], state.p_c[:], state.started = 0, 0, False
+        return True
 
     def _parameters(self, state: PagmoState) -> Parameters:
         # With an even λ, the usual weights are pagmo's ln(µ + 1/2) - ln i.

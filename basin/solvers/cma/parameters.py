@@ -22,11 +22,6 @@ class Parameters:
     refresh_every: int
 
 
-def default_popsize(n: int) -> int:
-    """The usual λ for ``n`` variables."""
-    return 4 + int(3 * log(n))  # (48)
-
-
 @functools.lru_cache(maxsize=64)
 def parameters(
     n: int, popsize: int, active: bool, diagonal: bool, boost: float = 0.25

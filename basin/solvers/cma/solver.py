@@ -1,23 +1,29 @@
-"""CMA-ES as a solver: it evaluates what the search asks for."""
+"""CMA-ES as a solver: its options, and the sampler that they make."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from basin.framework.criteria import Criterion
-from basin.framework.problem.problem import BudgetSpentError, Problem
-from basin.framework.solver import Solver
+from basin import _checks
+from basin._typing import Vector
+from basin.framework.problem.problem import Problem
 from basin.framework.termination import Stop, TerminationReason
-from basin.sampling.candidates import Candidates, join
-from basin.sampling.pending import Ticket
-from basin.solvers.cma import steps
-from basin.solvers.cma.settings import Settings
+from basin.sampling.drivers import evaluate
+from basin.sampling.policy import PolicySampler
+from basin.sampling.restarts import Restarts
+from basin.sampling.sampler import Sampler, Start
+from basin.sampling.solver import SamplingSolver
+from basin.sampling.state import SamplerState
+from basin.solvers.cma.noise import Expansion, Reevaluation
+from basin.solvers.cma.sampler import CmaSampler
 from basin.solvers.cma.state import CmaEsState
+from basin.solvers.cma.surrogate import Surrogate, require_surrogate_fits, surrogate_batch_of
 
-_ALL_FIXED = Stop(TerminationReason.SOLVER_CONVERGED, "the bounds fix every variable")
-#: The run of a ticket for the mean, which is evaluated but not ranked.
-_NO_RUN = -1
+#: How many n × n matrices each form of the covariance holds.
+_MATRICES = {"diagonal": 0, "cholesky": 2, "jacobi": 4, "lapack": 5}
 #: After these, one more evaluation would be unwelcome or of no use.
 _NO_LAST_TRY = (
     TerminationReason.TARGET_COST,
@@ -27,7 +33,7 @@ _NO_LAST_TRY = (
 )
 
 
-class CmaEs(Settings, Solver[CmaEsState]):
+class CmaEs(SamplingSolver[CmaEsState]):
     """Active CMA-ES (Hansen 2016), which needs only the cost. It keeps to bounds and constraints.
 
     Args:
@@ -60,97 +66,110 @@ class CmaEs(Settings, Solver[CmaEsState]):
     """
 
     state_type = CmaEsState
-    handles_bounds = True
-    handles_constraints = True
 
-    def validate(self, problem: Problem, state: CmaEsState) -> None:
-        super().validate(problem, state)
-        # A sampler can afford to ask for strictly feasible points.
-        problem.slack = 0.0
-        search, constrained = state.search, problem.constraints is not None
-        if search is None or not state.started:
-            steps.begin(self, state, problem.box, constrained, problem.evaluator.workers)
-        elif search.constrained != constrained or not search.domain.is_for(problem.box):
+    def __init__(
+        self,
+        seed: int | None = None,
+        *,
+        evaluate_mean: bool = True,
+        integrality: ArrayLike | None = None,
+        popsize: int | None = None,
+        covariance: str = "full",
+        decomposition: str = "auto",
+        active: bool = True,
+        restarts: str | None = None,
+        max_restarts: float | None = None,
+        populations: int = 1,
+        boundary: str | None = None,
+        noise: str | None = None,
+        surrogate: bool = False,
+        surrogate_batch: int | None = None,
+        asynchronous: bool = False,
+        feasible: Callable[[Vector], Any] | None = None,
+        repair: Callable[[Vector], Any] | None = None,
+        penalty: Callable[[Vector], Any] | None = None,
+        max_resamples: int = 3,
+        tol_x: float = 1e-12,
+        tol_fun: float = 1e-12,
+    ) -> None:
+        super().__init__(
+            seed,
+            integrality=integrality,
+            popsize=popsize,
+            restarts=restarts,
+            max_restarts=max_restarts,
+            populations=populations,
+            boundary=boundary,
+            asynchronous=asynchronous,
+            feasible=feasible,
+            repair=repair,
+            penalty=penalty,
+            max_resamples=max_resamples,
+            tol_x=tol_x,
+            tol_fun=tol_fun,
+        )
+        self.form = _form(covariance, decomposition)
+        self.active = _checks.flag("active", active)
+        self.noise = _checks.choice("noise", noise, (None, "expand", "reevaluate"))
+        # With noise the result is the mean, which must therefore have a value.
+        self.evaluate_mean = _checks.flag("evaluate_mean", evaluate_mean) or noise is not None
+        self.surrogate = _checks.flag("surrogate", surrogate)
+        self.surrogate_batch = surrogate_batch_of(self.surrogate, surrogate_batch)
+        if self.surrogate and (self.asynchronous or self.noise == "reevaluate"):
+            other = "asynchronous=True" if self.asynchronous else "noise='reevaluate'"
             raise ValueError(
-                "this CmaEsState has run with other bounds or constraints: start a new one at "
-                "its best_param"
+                f"surrogate=True cannot be combined with {other}, since each decides which points "
+                "are evaluated next: leave one out"
+            )
+        if self.asynchronous and self.noise == "reevaluate":
+            raise ValueError(
+                "asynchronous=True cannot be combined with noise='reevaluate', which waits for "
+                "whole generations: leave one out, or use noise='expand'"
             )
 
-    def default_criteria(self) -> list[Criterion]:
-        return steps.default_criteria(self)
+    def new_sampler(self, start: Start) -> Sampler:
+        sampler = CmaSampler(start, self.form, self.active)
+        if self.noise == "expand":
+            sampler.adjustments.append(Expansion(start.first_sigma))
+        if self.noise == "reevaluate":
+            return PolicySampler(sampler, Reevaluation(start.popsize))
+        if self.surrogate:
+            portable = self.form == "jacobi"
+            return PolicySampler(sampler, Surrogate(start.domain, self.surrogate_batch, portable))
+        return sampler
 
-    def init(self, problem: Problem, state: CmaEsState) -> Stop | None:
-        if state.search is None:
-            self.validate(problem, state)
-        if not state.search.runs:
-            state.cost = _evaluate(problem, state.search.centre(self)).costs.item()
-            return _ALL_FIXED
-        return self.next_iter(problem, state) if self.evaluate_mean else None
+    def check_size(self, n: int, popsize: int, constrained: bool) -> None:
+        if self.surrogate:
+            require_surrogate_fits(n, constrained)
+        super().check_size(n, popsize, constrained)
+        doubles = (6 * popsize * (n + 8) + _MATRICES[self.form] * n * n) * self.populations
+        what = f"a full covariance matrix of {n} variables"
+        _checks.fits_in_memory(what, doubles, 'use covariance="diagonal"')
 
-    def next_iter(self, problem: Problem, state: CmaEsState) -> Stop | None:
-        search = state.search
-        if not search.runs:
-            return _ALL_FIXED
-        if state.offers:
-            steps.admit_offers(self, state, problem.constraint_batch)
-
-        run = search.runs[0]
-        if self.asynchronous:
-            self._keep_workers_busy(problem, state)
-        elif self.evaluate_mean:
-            self._generation_with_mean(problem, state)
-        elif search.is_plain and not (run.asked or run.guests or run.injected or self.screen):
-            run.advance(search.domain, problem.cost_batch)
-        else:
-            while not search.tell(_evaluate(problem, search.ask(self))):
-                pass
-        return steps.review(self, state, not self.evaluate_mean)
+    def validate(self, problem: Problem, state: CmaEsState) -> None:
+        if isinstance(state, CmaEsState) and not state.started:
+            require_moderate(state)
+        super().validate(problem, state)
 
     def finish(self, problem: Problem, state: CmaEsState, stop: Stop) -> None:
         """Try the mean, which is often better than any sample."""
         if self.evaluate_mean or stop.reason in _NO_LAST_TRY or not math.isnan(state.cost):
             return
-        if state.started and state.search.runs and problem.counts.nfev < problem.max_nfev:
-            centre = _evaluate(problem, state.search.centre(self))
+        if state.started and state.sampler and problem.counts.nfev < problem.max_nfev:
+            centre = evaluate(problem, self.centre(state))
             state.param, state.cost = centre.points[0], centre.costs.item()
 
     def result_fields(self, state: CmaEsState) -> dict[str, Any]:
-        return steps.noisy_result(state, state.cost) if self.noise else {}
-
-    def _generation_with_mean(self, problem: Problem, state: CmaEsState) -> None:
-        search = state.search
-        told = _evaluate(problem, join([search.centre(self), search.ask(self)]))
-        state.move_to(told.points[0].copy(), told.costs.item(0))
-        told = told.take(np.arange(1, len(told)))
-        while not search.tell(told):
-            told = _evaluate(problem, search.ask(self))
-
-    def _keep_workers_busy(self, problem: Problem, state: CmaEsState) -> None:
-        """Give each free worker a point, until enough values have arrived for a generation."""
-        search, in_flight = state.search, problem.ledger.in_flight
-        out = {key: ticket for key, ticket in search.exchange.out.items() if key in in_flight}
-        search.exchange.out = out
-        mean = Ticket(search.centre(self), _NO_RUN) if self.evaluate_mean else None
-        while True:
-            while problem.in_flight < problem.evaluator.workers:
-                ticket, mean = mean or search.lend(self), None
-                penalties = ticket.candidate.result_penalties()
-                penalty = 0.0 if penalties is None else penalties.item()
-                try:
-                    out[problem.submit(ticket.candidate.points[0], penalty)] = ticket
-                except BudgetSpentError:
-                    if not problem.in_flight:
-                        raise
-                    break
-            key, cost, values = problem.collect()
-            ticket = out.pop(key)
-            ticket.candidate.costs = np.array([cost])
-            if search.constrained:
-                ticket.candidate.constraints = [values and tuple(values)]
-            if ticket.run == _NO_RUN:
-                state.move_to(ticket.candidate.points[0], cost)
-            elif search.settle(self, ticket):
-                return
+        """With noise the result is the best run's mean, since the lowest value is mere luck."""
+        sampler = state.sampler
+        if not self.noise or sampler is None:
+            return {}
+        level = sampler.leader.history.level
+        best = sampler.best_run if isinstance(sampler, Restarts) else None
+        if best is not None and (sampler.ended or best.level < level):
+            return {"x": best.x.copy(), "fun": best.cost}
+        cost = state.cost if self.evaluate_mean else level
+        return {"x": state.param.copy(), "fun": cost} if cost < math.inf else {}
 
 
 class BoundedCmaEs(CmaEs):
@@ -165,10 +184,21 @@ class BoundedCmaEs(CmaEs):
         super().validate(problem, state)
 
 
-def _evaluate(problem: Problem, candidates: Candidates) -> Candidates:
-    points = candidates.points
-    penalties = None if candidates.penalties is None else candidates.result_penalties()
-    if problem.constraints is None:
-        candidates.costs = problem.cost_batch(points, penalties=penalties)
-        return candidates
-    return candidates.evaluated(*problem.constrained_batch(points, penalties=penalties))
+def require_moderate(state: SamplerState) -> None:
+    """Refuse a start from which samples may overflow."""
+    if max(np.abs(state.param).max(), state.first_sigma * state.first_scale.max().item()) > 1e200:
+        raise ValueError("x0 and sigma must be below 1e200, or samples may overflow: rescale them")
+
+
+def _form(covariance: Any, decomposition: Any) -> str:
+    covariance = _checks.choice("covariance", covariance, ("full", "diagonal"))
+    chosen = _checks.choice(
+        "decomposition", decomposition, ("auto", "cholesky", "lapack", "jacobi")
+    )
+    if covariance == "full":
+        return "cholesky" if chosen == "auto" else chosen
+    if chosen != "auto":
+        raise ValueError(
+            f"decomposition={chosen!r} needs covariance='full': a diagonal is not decomposed"
+        )
+    return "diagonal"

@@ -16,9 +16,10 @@ from basin._core.space.folding import straighten, unstraighten
 from basin._typing import Indices, Matrix, Vector
 from basin.framework.record import Record
 from basin.framework.space.domain import Domain
+from basin.sampling.candidates import Candidates
+from basin.sampling.solver import default_popsize
 from basin.solvers.cma.distribution import Distribution
-from basin.solvers.cma.parameters import default_popsize
-from basin.solvers.cma.run import Run
+from basin.solvers.cma.sampler import CmaSampler
 from basin.solvers.cma.surrogate_model import fit_model, model_sizes, points_needed
 
 #: The rank correlation between the model and the latest values at which the model is trusted.
@@ -64,10 +65,10 @@ class Surrogate(Record):
         self.injected = False
         self.next_rows = _NO_ROWS
 
-    def begin(self, run: Run, points: Matrix) -> None:
+    def begin(self, sampler: CmaSampler, points: Matrix) -> None:
         """Take up a new generation."""
         count, known = len(points), len(self.points)
-        whitened = self._whiten(np.concatenate([self.points, points]), run.distribution)
+        whitened = self._whiten(np.concatenate([self.points, points]), sampler.distribution)
         self.candidates, self.whitened = points, whitened[known:]
         self.data_points, self.data_values = whitened[:known], self.values
         self.costs = np.full(count, np.nan)
@@ -104,7 +105,7 @@ class Surrogate(Record):
         else:
             self._ask_for(math.ceil(evaluated / 2))
 
-    def conclude(self, run: Run) -> Vector:
+    def conclude(self, sampler: CmaSampler) -> Vector:
         """The values to rank the generation by. The model's optimum joins the next one."""
         # The best go in last, so that they stay longest and are among those compared.
         rows = np.flatnonzero(np.isfinite(self.costs))
@@ -116,11 +117,11 @@ class Surrogate(Record):
         if self.model is None:
             return self.costs
 
-        distribution = run.distribution
+        distribution = sampler.distribution
         curvature = Curvature(self.model, distribution.n)
         optimum = self._optimum(self.model, curvature, distribution)
         if optimum is not None:
-            run.injected.append(optimum)
+            sampler.injected.append(Candidates(optimum[np.newaxis], optimum[np.newaxis]))
             self.injected = True
         if not self.waiting.any():
             return self.costs
@@ -174,6 +175,13 @@ class Surrogate(Record):
         latest = max(_FEWEST_COMPARED, int(min(1.2 * evaluated, 0.75 * len(self.costs))))
         estimates = quadratic.evaluate(self.model, self.data_points[-latest:])
         return quadratic.kendall_tau(estimates, self.data_values[-latest:])
+
+
+def surrogate_batch_of(surrogate: bool, given: int | None) -> int:
+    """The option ``surrogate_batch``, checked."""
+    if not surrogate and given is not None:
+        raise ValueError("surrogate_batch needs surrogate=True")
+    return 1 if given is None else _checks.whole_number("surrogate_batch", given, 1)
 
 
 def require_surrogate_fits(n: int, constrained: bool) -> None:

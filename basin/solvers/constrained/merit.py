@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,9 @@ from basin.framework.problem.evaluation_log import EvaluationLog
 from basin.framework.problem.problem import Problem
 from basin.framework.record import Record
 from basin.solvers.constrained.secant_hessian import SecantHessian
+
+#: What the inner solver's log counts a merit as.
+_MERIT = SimpleNamespace(counters=("cost",))
 
 
 class Penalty(Record):
@@ -87,15 +91,17 @@ class MeritProblem(Problem):
     """Adapts a constrained problem for a solver that knows only bounds.
 
     Every call goes on to the outer problem, which counts it, enforces the budget and keeps the
-    best feasible point. The ``ledger`` here is the inner solver's, of merits.
+    best feasible point. The ``log`` here is the inner solver's, of merits.
     """
 
     def __init__(
-        self, outer: Problem, penalty: Penalty, samples: Samples, ledger: EvaluationLog
+        self, outer: Problem, penalty: Penalty, samples: Samples, log: EvaluationLog
     ) -> None:
         super().__init__(None)
-        self.outer, self.penalty, self.samples, self.ledger = outer, penalty, samples, ledger
-        self.box, self.evaluator, self.running = outer.box, outer.evaluator, True
+        self.outer, self.penalty, self.samples = outer, penalty, samples
+        self.box, self.running = outer.box, True
+        self.resume_from(log)
+        self.counter.evaluator = outer.evaluator
 
     def offers(self, kind: str) -> bool:
         return kind == "cost" or (kind in ("gradient", "hessian") and self.outer.offers("gradient"))
@@ -121,14 +127,13 @@ class MeritProblem(Problem):
             cost = self.cost_of(sample) if self.penalty.with_cost else 0.0
             with np.errstate(all="ignore"):
                 merit = cost + float(self.penalty.value(sample.g, sample.h))
-        self.counts.cost += 1
-        self.ledger.best.consider(x, merit, self.counts.cost)
+        self.log.best.consider(x, merit, self.counter.budget.count(_MERIT, 1) + 1)
         return merit
 
     def cost_batch(
         self, points: Matrix, *, probe: bool = False, penalties: Vector | None = None
     ) -> Vector:
-        outer, before = self.outer, self.counts.cost
+        outer = self.outer
         if outer.constraints is None:
             merits = outer.cost_batch(points, probe=probe)
         else:
@@ -140,9 +145,9 @@ class MeritProblem(Problem):
                 if (costs < math.inf).any():
                     with np.errstate(all="ignore"):
                         merits[rows] = costs + self.penalty.value(*values)
-        self.counts.cost += len(points)
+        before = self.counter.budget.count(_MERIT, len(points))
         if not probe:
-            self.ledger.best.consider_batch(points, merits, before, penalties=penalties)
+            self.counter.consider(points, merits, None, penalties, before)
         return merits
 
     def gradient(self, x: Vector, cost: float | None = None) -> Vector:
@@ -169,7 +174,9 @@ class MeritProblem(Problem):
     def _lagrangian_hessian(self, sample: Sample, multipliers: Vector) -> Any:
         """The user's Hessian, and the constraints' by differences of their Jacobian."""
         x, constraints, hessian = sample.x, self.outer.constraints, self.outer.hessian(sample.x)
-        if hessian is None or constraints is None or constraints.is_linear or not multipliers.any():
+        if hessian is None or constraints is None or not multipliers.any():
+            return hessian
+        if constraints.is_linear and self.outer.counter.log_scale is None:
             return hessian
 
         def weighted_gradients(points: Matrix) -> list[Vector]:
@@ -197,7 +204,7 @@ class MeritProblem(Problem):
             else:
                 sample.cost = outer.cost(x)
             values = ConstraintValues(sample.g[np.newaxis], sample.h[np.newaxis])
-            outer.ledger.best.consider_batch(x[np.newaxis], np.array([sample.cost]), before, values)
+            outer.counter.consider(x[np.newaxis], np.array([sample.cost]), values, None, before)
         return sample.cost
 
     def gradient_of(self, sample: Sample) -> Vector:
@@ -219,10 +226,10 @@ class MeritProblem(Problem):
         blocks = [of_g, of_h]
         if not outer.constraints.has_jacobians:
             base = np.concatenate([sample.g, sample.h])
-            probing = outer.ledger.probing
-            if "constraints" not in probing:
-                probing["constraints"] = StepMemory(x, base, None, np.minimum(np.abs(x), 1.0))
-            rest = self._differences_of(self._rows_of_values, x, base, probing["constraints"])
+            memory = outer.log.differences.steps_for(
+                "constraints", lambda: StepMemory(x, base, None, np.minimum(np.abs(x), 1.0))
+            )
+            rest = self._differences_of(self._rows_of_values, x, base, memory)
             blocks = [of_g, rest[of_g.shape[0] : split], of_h, rest[split + of_h.shape[0] :]]
         jacobian = stack_rows(blocks)
         if jacobian.shape[0] != split + sample.h.size:

@@ -192,7 +192,7 @@ class SequentialMethod(Solver[ConstrainedState]):
         nearest = least_violation(merit.outer, sample, equalities=True)
         if sample.violation > nearest.violation:
             merit.cost_of(nearest)
-        best = state.ledger.best
+        best = state.evaluation_log.best
         if not best.feasible:
             return infeasible(nearest)
         if state.failures:
@@ -207,7 +207,7 @@ class SequentialMethod(Solver[ConstrainedState]):
         state.anchor = state.samples.current = start
         if warm and isinstance(state.inner, GradientState):
             state.inner.reopen()
-            state.inner.ledger = EvaluationLog()
+            state.inner.evaluation_log = EvaluationLog()
         else:
             state.inner = self.inner.state_at(start.x)
 
@@ -224,7 +224,7 @@ class SequentialMethod(Solver[ConstrainedState]):
 
 
 def _merit(problem: Problem, state: ConstrainedState) -> MeritProblem:
-    return MeritProblem(problem, state.penalty, state.samples, state.inner.ledger)
+    return MeritProblem(problem, state.penalty, state.samples, state.inner.evaluation_log)
 
 
 def _is_hopeless(state: ConstrainedState, sample: Sample) -> bool:

@@ -57,27 +57,29 @@ class Convergence:
     def is_stuck(self, state: LeastSquaresState, step: Step) -> bool:
         """Whether a step that failed was too small for a shorter one to be worth trying."""
         return not (
-            step.predicted > self._least_fall(state)
+            step.predicted > self._least_reduction(state)
             and state.region.size_of(step.vector) > max(self.tol_x, DOUBLE)
             and state.region.radius > 0
         )
 
     def promises_more(self, state: LeastSquaresState) -> bool:
-        """Whether a full step promises a fall that rounding errors cannot account for."""
+        """Whether a full step promises a reduction that rounding errors cannot account for."""
         step = state.region.full_step
-        return step.predicted > 1e3 * self._least_fall(state) and state.region.full_size > 1e-10
+        return (
+            step.predicted > 1e3 * self._least_reduction(state) and state.region.full_size > 1e-10
+        )
 
     def hides_in_rounding(self, state: LeastSquaresState) -> bool:
-        """Whether a full step would mend the seventh digit, with a fall too small to show."""
+        """Whether a full step would mend the seventh digit, with a gain too small to show."""
         step = state.region.full_step
-        return step.predicted < 10 * self._least_fall(state) and state.region.full_size > 1e-7
+        return step.predicted < 10 * self._least_reduction(state) and state.region.full_size > 1e-7
 
     def verdict_when_stuck(self, state: LeastSquaresState, step: Step) -> Stop:
         """Converged, unless the Jacobian insists on a slope that the residuals do not show."""
         misfit, region = math.sqrt(2 * state.cost), state.region
         # The cosine between the residuals and a column, unless the column itself is vanishing.
         scale = region.floored(misfit)
-        slope = state.region.usable.gradient_length(scale) / misfit / math.sqrt(scale.size)
+        slope = state.region.reduced_model.gradient_length(scale) / misfit / math.sqrt(scale.size)
         vanished = misfit <= _precision(state) ** 0.5 * length_of(region.extent, region.norms)
         allowed = max(1e-3, 10 * math.sqrt(self.tol_fun), 10 * math.sqrt(_precision(state)))
         if slope > allowed and not vanished:
@@ -91,13 +93,15 @@ class Convergence:
             TerminationReason.COST_TOLERANCE,
             f"no step lowers the cost; the last promised a share of "
             f"{step.predicted / state.cost:.3g}, and the tolerance or rounding error is "
-            f"{self._least_fall(state) / state.cost:.3g}",
+            f"{self._least_reduction(state) / state.cost:.3g}",
         )
 
-    def _least_fall(self, state: LeastSquaresState) -> float:
+    def _least_reduction(self, state: LeastSquaresState) -> float:
         """The tolerance, or the cost's rounding error: that of the model's terms, times r."""
         precision, misfit = _precision(state), math.sqrt(2 * state.cost)
-        terms = length_of(state.param, state.region.whole.norms) / math.sqrt(state.residual.size)
+        terms = length_of(state.param, state.region.full_model.norms) / math.sqrt(
+            state.residual.size
+        )
         rounding = min(precision**0.5 * state.cost, precision * (state.cost + terms * misfit))
         return max(self.tol_fun * state.cost, rounding)
 
@@ -120,7 +124,7 @@ def needs_central(state: LeastSquaresState) -> bool:
     An error δJ moves the minimum by (JᵀJ)⁻¹ δJᵀr, and the covariance by a share of δJ / σ, where
     σ is the least singular value. With many rows and good conditioning, both are negligible.
     """
-    model, error = state.region.usable, state.jacobian_error
+    model, error = state.region.reduced_model, state.jacobian_error
     if type(model) is not DenseModel or state.residual.size < _MANY_ROWS:
         return True
     least = model.least_singular_value()
@@ -138,7 +142,7 @@ def jacobian_still_holds(region: Region) -> bool:
 
 def _only_rounding_is_left(state: LeastSquaresState) -> bool:
     """Whether each residual is less than a change in the variables' last bits could make it."""
-    x, norms = state.param, state.region.whole.norms
+    x, norms = state.param, state.region.full_model.norms
     if not math.sqrt(2 * state.cost) <= DOUBLE * x.size * length_of(x, norms):
         return False
     with np.errstate(all="ignore"):
@@ -146,13 +150,12 @@ def _only_rounding_is_left(state: LeastSquaresState) -> bool:
 
 
 def _precision(state: LeastSquaresState) -> float:
-    memory = state.ledger.probing.get("residual")
-    return memory.precision if memory else DOUBLE
+    return state.evaluation_log.differences.precision("residual")
 
 
 def _stationary(state: LeastSquaresState, held: Mask | None) -> Stop:
     """The verdict where the gradient is exactly zero."""
-    felt = state.region.whole.norms != 0
+    felt = state.region.full_model.norms != 0
     if held is not None and held.all():
         return Stop(TerminationReason.SOLVER_CONVERGED, "every variable is fixed or at a bound")
     if not np.any(felt if state.fixed is None else felt & ~state.fixed):

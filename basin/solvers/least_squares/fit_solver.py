@@ -83,10 +83,12 @@ class FitSolver(Solver[LeastSquaresState]):
     def validate(self, problem: Problem, state: LeastSquaresState) -> None:
         super().validate(problem, state)
         box = problem.box
-        if box is not None and not self.keeps_inside and has_limits(box):
+        if box is not None and not self.keeps_inside and box.has_limits:
             raise ValueError(f"{type(self).__name__} cannot keep to bounds: use Trf")
+
+    def _attach(self, problem: Problem, state: LeastSquaresState) -> None:
         # The problem ranks the points that it sees, and must do so by this solver's loss.
-        problem.cost_of_residual = self.loss.cost
+        problem.counter.cost_of_residual = self.loss.cost
         state.workspace = None  # which may be another method's
 
     def init(self, problem: Problem, state: LeastSquaresState) -> Stop | None:
@@ -123,8 +125,8 @@ class FitSolver(Solver[LeastSquaresState]):
                 f"the Jacobian must have a row for each residual and a column for each variable, "
                 f"{shape}, but its shape is {jacobian.shape}"
             )
-        memory = problem.ledger.probing.get("residual")
-        state.jacobian, state.jacobian_error = jacobian, memory.error if memory else rank.EXACT
+        state.jacobian = jacobian
+        state.jacobian_error = problem.log.differences.error("residual") or rank.EXACT
 
     def model_of(self, jacobian: Any, residual: Vector) -> LinearModel:
         """The linear model of the loss."""
@@ -144,8 +146,8 @@ class FitSolver(Solver[LeastSquaresState]):
     def no_start(self, state: LeastSquaresState) -> Stop:
         """Why the starting point is of no use."""
         bad = np.flatnonzero(~np.isfinite(state.residual))
-        if state.ledger.failures:
-            cause = f"the function failed with {state.ledger.failures[0].message}"
+        if state.evaluation_log.failures:
+            cause = f"the function failed with {state.evaluation_log.failures[0].message}"
         elif bad.size:
             cause = f"residual {bad[0]} is {state.residual[bad[0]]}"
             cause += f", and {bad.size - 1} more are not finite" if bad.size > 1 else ""
@@ -198,14 +200,10 @@ class FitSolver(Solver[LeastSquaresState]):
         return {"covariance": covariance, "stderr": stderr, "rank": found}
 
 
-def has_limits(box: Any) -> bool:
-    """Whether some variable has a finite bound and is not simply fixed."""
-    return bool(((np.isfinite(box.lower) | np.isfinite(box.upper)) & ~box.fixed).any())
-
-
-def not_finite(columns: Mask) -> Stop:
+def not_finite(problem: Problem, columns: Mask) -> Stop:
     """The stop for a Jacobian with NaN or inf in these columns."""
+    variable = problem.log.space.label(int(np.argmax(columns)))
     return Stop(
         TerminationReason.SOLVER_FAILED,
-        f"the derivative of the residuals by variable {np.argmax(columns)} is not finite",
+        f"the derivative of the residuals by {variable} is not finite",
     )

@@ -77,7 +77,7 @@ class GaussNewton(FitSolver):
             state.gradient = np.zeros(n)
             state.gradient[free] = weighted @ state.residual
             if not np.isfinite(state.gradient).all():
-                return not_finite(~np.isfinite(state.gradient))
+                return not_finite(problem, ~np.isfinite(state.gradient))
             norm = state.gradient_norm
             if (self.tol_grad and norm <= self.tol_grad) or not free.any():
                 return Stop(

@@ -1,7 +1,7 @@
 """The Levenberg-Marquardt method, in Moré's trust-region form.
 
-Moré, *The Levenberg-Marquardt algorithm: implementation and theory* (1978), with two additions
-that save Jacobians:
+Moré, *The Levenberg-Marquardt algorithm: implementation and theory* (1978), whose equation numbers
+are given. An iteration is his algorithm (7.1), with two additions that save Jacobians:
 
 - A step that falls short is bent by the curvature that its own residuals reveal. This is the
   geodesic acceleration of Transtrum and Sethna (2012), measured over the whole step, so that it
@@ -13,11 +13,12 @@ Moré scales each variable by the largest norm that its column has had. That let
 faint effect leap to where it has none. So once a step has failed, changing a variable by its own
 size counts as changing the residuals by a good part of theirs.
 
-The arithmetic is in ``_core/fit_region.pyx``.
+The linear algebra is in ``_core/least_squares``.
 """
 
 import math
-from functools import partial
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,6 +43,16 @@ from basin.solvers.least_squares.region import FitRegion
 
 # The region is laid out afresh after this many steps, lest a wild start shape it for ever.
 _MEMORY = 100
+_MOST_CORRECTIONS = 3
+
+
+class _Trial(NamedTuple):
+    """A step p that has been tried, with x + p and the residuals and the cost there."""
+
+    step: Vector
+    x: Any
+    residual: Any
+    cost: float
 
 
 class LevenbergMarquardt(FitSolver):
@@ -79,31 +90,77 @@ class LevenbergMarquardt(FitSolver):
         """Try ever shorter steps until one lowers the cost."""
         if state.workspace is None and (stop := self.prepare_step(problem, state)):
             return stop
-        region, box, jacobian = state.region, problem.box, state.jacobian
-        differenced = state.jacobian_error > rank.EXACT
-        allows = None if box is None else partial(stays_inside, box)
+        region, box, x, cost = state.region, problem.box, state.param, state.cost
+        jacobian, differenced = state.jacobian, state.jacobian_error > rank.EXACT
         while True:
+            # (7.1a) Minimise ‖r + Jp‖ for ‖Dp‖ ≤ Δ, by p = -(JᵀJ + λD²)⁻¹ Jᵀr.
             step = region.propose()
-            point = moved(state.param, step.vector)
+            point = moved(x, step.vector)
             if box is not None and point is not None:
                 step, point = self.confine(box, state, step, point)
             near = differenced and is_near(state, step) and needs_central(state)
-            fall = region.attempt(
-                step, point, problem.residual, self.loss.cost, allows, state.step_to
-            )
+
+            # (7.1b) Evaluate it, and bend it while it falls short of the model's prediction.
+            trial = self._evaluate_step(problem, step.vector, point)
+            try:
+                for trial in self._corrections(problem, state, step, trial):  # noqa: B007, B020
+                    pass
+            finally:
+                # (7.1c) Accept any reduction, even if the budget has ended a correction.
+                if trial.cost < cost:
+                    region.record(trial.step, trial.residual)
+                    state.step_to(trial.x, trial.cost, trial.residual)
+
+            # (7.1d) Set Δ by ρ, the actual reduction over the predicted (4.1).
+            actual_reduction = cost - trial.cost
+            region.radius = _next_radius(region.radius, step, actual_reduction)
+            region.damping = step.damping
+
+            # Close to the minimum, differences must be central, or need not be taken again.
+            accepted = actual_reduction > 0
             if near and problem.refine_differences():
                 region.last_step = None  # so short a step shows only the differences' errors
-                if fall <= 0:
+                if not accepted:
                     return self._restart(problem, state, keep_jacobian=False)
-            elif differenced and fall > 0 and jacobian_still_holds(region):
+            elif differenced and accepted and jacobian_still_holds(region):
                 state.jacobian, region.last_step = jacobian, None
-            if fall > 0:
+
+            # (7.1e) Take the new Jacobian, and update D by (6.3).
+            if accepted:
                 if state.nit % _MEMORY == _MEMORY - 1:
                     region.restart()
                 return self.prepare_step(problem, state)
             if self.convergence.is_stuck(state, step):
                 return self._last_resorts(problem, state, step)
-            region.grow_wary()
+            region.note_failure()
+
+    def _evaluate_step(self, problem: Problem, step: Vector, point: Vector | None) -> _Trial:
+        """The trial at ``point``. Its cost is ``inf`` if there is none, or it is rejected."""
+        if point is None:
+            return _Trial(step, None, None, math.inf)
+        residual = problem.residual(point)
+        cost = self.loss.cost(residual)
+        return _Trial(step, point, residual, cost if cost < math.inf else math.inf)
+
+    def _corrections(
+        self, problem: Problem, state: LeastSquaresState, step: Step, trial: _Trial
+    ) -> Iterator[_Trial]:
+        """Ever better trials, each of which allows for the linear model's error at the last."""
+        if trial.cost == math.inf:
+            return
+        region, box, x, cost = state.region, problem.box, state.param, state.cost
+        region.compare_models(step, cost - trial.cost)
+        for _ in range(_MOST_CORRECTIONS):
+            if cost - trial.cost >= 0.75 * step.predicted or step.predicted < 1e-12 * cost:
+                return
+            bent = region.corrected(step, trial.step, trial.residual, cost - trial.cost)
+            point = None if bent is None else moved(x, bent)
+            if point is None or not (box is None or stays_inside(box, x, point)):
+                return
+            last, trial = trial, self._evaluate_step(problem, bent, point)
+            if not trial.cost < last.cost:
+                return
+            yield trial
 
     def prepare_step(self, problem: Problem, state: LeastSquaresState) -> Stop | None:
         if state.left_behind is not None:  # Gauss-Newton had this state, and stepped uphill
@@ -114,21 +171,28 @@ class LevenbergMarquardt(FitSolver):
             return self.no_start(state)
         if state.jacobian is None:
             self.keep_jacobian(problem, state, problem.jacobian(x, residual))
-        usable = whole = self.model_of(state.jacobian, residual)
-        held = None if problem.box is None else self.held(problem.box, state, whole)
-        if not whole.finite and (bad := np.isnan(whole.norms) & (held is None or ~held)).any():
-            return not_finite(bad)
+        reduced_model = full_model = self.model_of(state.jacobian, residual)
+        held = None if problem.box is None else self.held(problem.box, state, full_model)
+        if (
+            not full_model.finite
+            and (bad := np.isnan(full_model.norms) & (held is None or ~held)).any()
+        ):
+            return not_finite(problem, bad)
         if held is not None:
-            usable = whole.restricted(held)
-        state.gradient, full_rank = usable.gradient, False
-        if type(usable) is DenseModel:
-            spectrum = rank.deficiency(usable, state.jacobian, residual, x, state.jacobian_error)
+            reduced_model = full_model.restricted(held)
+        state.gradient, full_rank = reduced_model.gradient, False
+        if type(reduced_model) is DenseModel:
+            spectrum = rank.deficiency(
+                reduced_model, state.jacobian, residual, x, state.jacobian_error
+            )
             full_rank = spectrum is None
-            usable = usable if spectrum is None else usable.truncated(*spectrum)
+            reduced_model = (
+                reduced_model if spectrum is None else reduced_model.truncated(*spectrum)
+            )
         if state.region is None:
             state.region = FitRegion(x.size)
-        state.region.survey(x, cost, whole, usable, full_rank)
-        state.workspace = whole
+        state.region.set_models(x, cost, full_model, reduced_model, full_rank)
+        state.workspace = full_model
 
         stop = self.convergence.verdict(state, held)
         if stop and in_doubt(state) and problem.refine_differences():
@@ -175,6 +239,19 @@ class LevenbergMarquardt(FitSolver):
                     region.radius = 3 * full.length
                     return self.prepare_step(problem, state)
         return convergence.verdict_when_stuck(state, step)
+
+
+def _next_radius(radius: float, step: Step, actual_reduction: float) -> float:
+    """Δ after ``step``. It grows to three times a good step, where Moré's grows to twice."""
+    good = 0.25 if step.damping == 0 else 0.75
+    if actual_reduction >= good * step.predicted:
+        # A step that a bound cut short says nothing against the radius.
+        return max(3 * step.length, radius if step.factor is None else 0.0)
+    if actual_reduction <= 0:
+        # (4.5) The minimum of the parabola along the step, which is 0 for a rejected point.
+        share = 0.5 * step.slope / (step.slope + actual_reduction) if step.slope < 0 else 0.0
+        return min(step.length, radius) * (share if share > 0.1 else 0.1)
+    return 0.5 * step.length if actual_reduction < 0.25 * step.predicted else radius
 
 
 def stays_inside(box: Box, x: Vector, point: Vector) -> bool:

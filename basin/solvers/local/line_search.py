@@ -69,6 +69,35 @@ class Backtracking(LineSearch):
         return None
 
 
+class Parabolic(LineSearch):
+    """Moves to the minimum of a parabola through the values, for as long as that pays.
+
+    It takes a single gradient, at the end. That suits a gradient that costs n evaluations.
+    """
+
+    def search(self, line: Line, step: float) -> Trial | None:
+        origin, lowest = line.origin, None
+        retreats, refinements = 8, 2
+        while -math.inf < origin.slope < 0 and retreats and refinements >= 0:
+            if (trial := line.value_at(step)) is None:
+                break
+            bend = trial.cost - origin.cost - origin.slope * trial.step
+            factor = -0.5 * origin.slope * trial.step / bend if bend > 0 else math.inf
+            if trial.cost < (lowest or origin).cost:
+                lowest, refinements = trial, refinements - 1
+                if abs(factor - 1) <= 0.2 or trial.cost == -math.inf:
+                    break
+                step = trial.step * min(factor, 4.0)
+            elif lowest is None:
+                retreats -= 1
+                step = trial.step * (
+                    min(max(factor, 0.05), 0.5) if trial.cost < math.inf else RETREAT
+                )
+            else:
+                break
+        return lowest and line.with_gradient(lowest)
+
+
 def shorter_step(near: Trial, far: Trial) -> float:
     """The next step to try when ``far`` costs too much and its slope is unknown."""
     width = far.step - near.step

@@ -1,6 +1,5 @@
 """Several methods that share one budget.
 
-``solver`` advances one ``stage`` at a time, and the ``schedule`` chooses the next from what the
-earlier ones found: a ``separable`` search along each ``axis``, a quasi-Newton ``descent``, or
-an ``evolution`` by CMA-ES.
+The ``plan`` is a sampler that runs one ``stage`` at a time, and chooses the next from what the
+earlier ones found: a ``separable`` search along each ``axis``, a descent by BFGS, or CMA-ES.
 """

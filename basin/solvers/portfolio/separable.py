@@ -2,15 +2,17 @@
 
 import math
 import sys
+from typing import Any
 
 import numpy as np
 
-from basin._typing import Matrix, Vector
-from basin.framework.problem.problem import Problem
-from basin.framework.space.box import Box
+from basin._typing import Indices, Matrix, Vector
+from basin.framework.space.domain import Domain
 from basin.framework.termination import Stop, TerminationReason
+from basin.sampling.candidates import Candidates
+from basin.sampling.sampler import Sampler
+from basin.sampling.stopping import RunHistory
 from basin.solvers.portfolio.axis import Axis
-from basin.solvers.portfolio.stage import Stage
 
 #: How far to look along each variable at first, in first steps.
 _RADIUS = 2.0
@@ -23,7 +25,21 @@ _COUPLED = Stop(TerminationReason.SOLVER_FAILED, "the variables interact")
 _EXHAUSTED = Stop(TerminationReason.NO_IMPROVEMENT, "no variable improves any more")
 
 
-class SeparabilityTest(Stage):
+class _AxisSampler(Sampler):
+    """A sampler that moves the variables that are not fixed, within their bounds."""
+
+    def __init__(self, domain: Domain) -> None:
+        self.domain, self.history = domain, RunHistory(domain.n, 1)
+        self.verdict: Stop | None = None
+
+    def stop(self, solver: Any) -> Stop | None:
+        return self.verdict
+
+    def candidates(self, rows: Matrix) -> Candidates:
+        return Candidates(rows, self.domain.complete(rows))
+
+
+class SeparabilityTest(_AxisSampler):
     """Swaps variables between two points: if the cost is separable, their sum stays the same.
 
     Swap k takes the variables whose index has bit k set, so that ⌈log₂ n⌉ swaps part every
@@ -33,72 +49,88 @@ class SeparabilityTest(Stage):
         separable: Whether every swap has been made and passed.
     """
 
-    def __init__(self, start: Vector, other: Vector) -> None:
-        super().__init__(start, math.inf)
-        self.pair = np.array([start, other])
+    def __init__(self, domain: Domain, start: Vector, other: Vector) -> None:
+        super().__init__(domain)
+        self.pair = domain.searched(np.array([start, other]))
         self.pair_costs: list[float] = []
         self.swaps = 0
         self.separable = False
 
-    def advance(self, problem: Problem) -> Stop | None:
-        differing = self.pair[0] != self.pair[1]
-        bits = (np.cumsum(differing) - 1) >> self.swaps
+    def ask(self, solver: Any, count: int | None = None) -> Candidates:
+        swapped = np.where(self._bits() & 1, self.pair[::-1], self.pair)
+        return self.candidates(swapped if self.pair_costs else self.pair.copy())
+
+    def tell(self, solver: Any, told: Candidates) -> bool:
         if not self.pair_costs:
-            self.pair_costs = self.evaluate(problem, self.pair).tolist()
-            return None if math.isfinite(sum(self.pair_costs)) else _COUPLED
-        if not bits[differing].any():
-            self.separable = True
-            return _SEPARABLE
-        swapped = self.evaluate(problem, np.where(bits & 1, self.pair[::-1], self.pair)).tolist()
-        self.swaps += 1
-        costs = self.pair_costs + swapped
-        defect = abs(sum(swapped) - sum(self.pair_costs))
-        # Equal values, as on a plateau, prove nothing.
-        allowed = min(_ROUNDING * max(map(abs, costs)), 1e-3 * (max(costs) - min(costs)))
-        return None if defect < allowed else _COUPLED
+            self.pair_costs = told.costs.tolist()
+            passed = math.isfinite(sum(self.pair_costs))
+        else:
+            self.swaps += 1
+            costs = self.pair_costs + told.costs.tolist()
+            defect = abs(sum(costs[2:]) - sum(costs[:2]))
+            # Equal values, as on a plateau, prove nothing.
+            passed = defect < min(
+                _ROUNDING * max(map(abs, costs)), 1e-3 * (max(costs) - min(costs))
+            )
+        if not passed:
+            self.verdict = _COUPLED
+        elif not self._bits()[self.pair[0] != self.pair[1]].any():
+            self.separable, self.verdict = True, _SEPARABLE
+        return True
+
+    def _bits(self) -> Indices:
+        """The index of each variable among those that differ, less the bits that are done."""
+        return (np.cumsum(self.pair[0] != self.pair[1]) - 1) >> self.swaps
 
 
-class CoordinateSearch(Stage):
+class CoordinateSearch(_AxisSampler):
     """Searches along all variables at once, with one point for each in a batch.
 
     The gains of a separable cost add up, so each round starts from the best position along
     every axis. That point is evaluated in the same batch, which also checks the assumption.
     """
 
-    def __init__(self, x: Vector, cost: float, steps: Vector, box: Box | None) -> None:
-        super().__init__(x, cost)
-        box = box or Box(-np.inf, np.inf, x.size)
-        columns = (x, _RADIUS * steps, box.lower, box.upper)
+    def __init__(self, domain: Domain, x: Vector, cost: float) -> None:
+        super().__init__(domain)
+        open_side = np.full(domain.n, np.inf)
+        bounds = (-open_side, open_side) if domain.limits is None else (domain.lower, domain.upper)
+        columns = (domain.searched(x), _RADIUS * domain.scale, *bounds)
         self.axes = [Axis(*row) for row in np.transpose(columns).tolist()]
-        self.cost = self.base_cost = cost
-        self.promised = 0.0
+        self.base_cost, self.promised = cost, 0.0
         self.idle_rounds = 0
+        self.moves: list[tuple[int, float]] = []
+        self._propose()
 
-    def advance(self, problem: Problem) -> Stop | None:
-        resolution = 4 * sys.float_info.epsilon * abs(self.base_cost)
-        with np.errstate(all="ignore"):
-            proposals = [axis.propose(resolution) for axis in self.axes]
-        moves = [(i, position) for i, position in enumerate(proposals) if position is not None]
-        if not moves and not self.promised:
-            return _EXHAUSTED
-        costs = self.evaluate(problem, self._points(moves)).tolist()
+    def ask(self, solver: Any, count: int | None = None) -> Candidates:
+        """The base with each move made, and then the base itself if it is new."""
+        rows = len(self.moves) + bool(self.promised)
+        points = np.tile([axis.best for axis in self.axes], (rows, 1))
+        for row, (i, position) in enumerate(self.moves):
+            points[row, i] = position
+        return self.candidates(points)
+
+    def tell(self, solver: Any, told: Candidates) -> bool:
+        costs = told.costs.tolist()
         if self.promised:
             gained = self.base_cost - costs[-1]
             if not gained >= 0.5 * self.promised - _ROUNDING * abs(self.base_cost):
-                return _COUPLED
+                self.verdict = _COUPLED
+                return True
             self.base_cost = costs.pop()
         with np.errstate(over="ignore"):
             self.promised = sum(
                 self.axes[i].record(position, cost - self.base_cost)
-                for (i, position), cost in zip(moves, costs, strict=True)
+                for (i, position), cost in zip(self.moves, costs, strict=True)
             )
         idle = self.promised <= _ROUNDING * abs(self.base_cost)
         self.idle_rounds = self.idle_rounds + 1 if idle else 0
-        return _EXHAUSTED if self.idle_rounds >= _PATIENCE else None
+        self._propose()
+        return True
 
-    def _points(self, moves: list[tuple[int, float]]) -> Matrix:
-        """The base with each move made, and then the base itself if it is new."""
-        points = np.tile([axis.best for axis in self.axes], (len(moves) + bool(self.promised), 1))
-        for row, (i, position) in enumerate(moves):
-            points[row, i] = position
-        return points
+    def _propose(self) -> None:
+        resolution = 4 * sys.float_info.epsilon * abs(self.base_cost)
+        with np.errstate(all="ignore"):
+            proposals = [axis.propose(resolution) for axis in self.axes]
+        self.moves = [(i, place) for i, place in enumerate(proposals) if place is not None]
+        if self.idle_rounds >= _PATIENCE or not (self.moves or self.promised):
+            self.verdict = _EXHAUSTED

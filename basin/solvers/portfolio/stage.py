@@ -2,39 +2,38 @@
 
 import math
 from time import perf_counter
+from typing import Any
 
 from basin._core.runtime.calls import lowest_below
-from basin._typing import Matrix, Vector
-from basin.framework.problem.problem import Problem
-from basin.framework.record import Record
-from basin.framework.termination import Stop, TerminationReason
-
-OUTCLASSED = Stop(TerminationReason.NO_IMPROVEMENT, "it settled above an earlier stage")
+from basin._typing import Vector
+from basin.sampling.candidates import Candidates, no_candidates
+from basin.sampling.sampler import Sampler, Wrapper
 
 
-class Stage(Record):
-    """A search that is advanced until it stops.
+class Stage(Wrapper):
+    """A sampler, with the best point that it has found and the time that its points take.
 
     Attributes:
         x, cost: The best point of this stage alone. The cost is ``inf`` while there is none.
-        rival: The least cost of the earlier stages. A stage gives up when it cannot beat that.
+        incumbent_cost: The least cost of the earlier stages.
         pace: The seconds that an evaluation took in its last batch.
     """
 
-    def __init__(self, x: Vector, rival: float) -> None:
-        self.x, self.cost = x, math.inf
-        self.rival = rival
-        self.pace = math.nan
+    def __init__(self, inner: Sampler, x: Vector, cost: float, incumbent_cost: float) -> None:
+        super().__init__(inner)
+        self.x, self.cost, self.incumbent_cost = x, cost, incumbent_cost
+        self.pace = self.asked_at = math.nan
 
-    def advance(self, problem: Problem) -> Stop | None:
-        """Make one step, or say why there are no more."""
-        raise NotImplementedError
+    def ask(self, solver: Any, count: int | None = None) -> Candidates:
+        if count is not None:
+            return no_candidates(self.x.size)
+        batch = self.inner.ask(solver)
+        self.asked_at = perf_counter()
+        return batch
 
-    def evaluate(self, problem: Problem, points: Matrix) -> Vector:
-        """The costs of ``points``, as one batch."""
-        began = perf_counter()
-        costs = problem.cost_batch(points)
-        self.pace = (perf_counter() - began) / len(points)
-        if (row := lowest_below(costs, self.cost)) >= 0:
-            self.x, self.cost = points[row].copy(), costs.item(row)
-        return costs
+    def tell(self, solver: Any, told: Candidates) -> bool:
+        self.pace = abs(perf_counter() - self.asked_at) / len(told.points)
+        is_probe = told.probes is not None and told.probes.all()
+        if not is_probe and (row := lowest_below(told.costs, self.cost)) >= 0:
+            self.x, self.cost = told.points[row].copy(), told.costs.item(row)
+        return self.inner.tell(solver, told)

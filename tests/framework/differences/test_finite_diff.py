@@ -58,7 +58,7 @@ def test_auto_is_forward_in_a_run_until_it_is_refined():
     assert not problem.refine_differences()
     np.testing.assert_allclose(problem.gradient(X, rosen(X)), rosen_der(X), rtol=1e-9)
     assert problem.counts.cost == 9
-    assert problem.ledger.best.x is None
+    assert problem.log.best.x is None
 
 
 def test_there_is_nothing_to_refine_in_a_given_gradient():
@@ -120,7 +120,7 @@ def test_single_precision_is_recognised(method):
 def test_whole_numbers_are_not_taken_for_single_precision():
     problem = in_a_run(of_residual(lambda x: x - 2), 1)
     problem.jacobian(np.array([1.0]))
-    assert problem.ledger.probing["residual"].precision < 1e-15
+    assert problem.log.differences.steps["residual"].precision < 1e-15
 
 
 @pytest.mark.parametrize("decimals", [6, 8])

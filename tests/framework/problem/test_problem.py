@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 import basin
 from basin.evaluation.choice import EvaluationSettings
+from basin.framework.problem.budget import BudgetSpentError
 from basin.framework.problem.constraints import ConstraintValues
 from basin.framework.problem.evaluation_log import BestPoint
-from basin.framework.problem.problem import BudgetSpentError
 from tests.helpers import Recorder, sphere
 from tests.searches import column
 
@@ -48,7 +48,7 @@ def test_a_call_that_raises_is_counted():
     problem = problem_with(1, cost=lambda x: 1 / (2 - int(x[0])))
     with pytest.raises(ZeroDivisionError):
         problem.cost_batch(column(5))
-    assert (problem.counts.nfev, problem.ledger.best.cost) == (3, 0.5)
+    assert (problem.counts.nfev, problem.log.best.cost) == (3, 0.5)
 
 
 def test_a_rejected_point_has_a_stand_in_of_each_kind():
@@ -59,7 +59,7 @@ def test_a_rejected_point_has_a_stand_in_of_each_kind():
     cost, gradient = problem.cost_and_gradient(X)
     assert np.isnan([cost, *gradient]).all()
     assert problem.hessian(X) is None
-    assert len(problem.ledger.failures) == 2
+    assert len(problem.log.failures) == 2
 
 
 def test_probes_are_no_candidates_and_are_made_only_if_all_fit():
@@ -68,7 +68,7 @@ def test_probes_are_no_candidates_and_are_made_only_if_all_fit():
     problem.cost_batch(column(3), probe=True)
     with pytest.raises(BudgetSpentError):
         problem.cost_batch(column(3), probe=True)
-    assert (problem.counts.nfev, problem.ledger.best.x) == (3, None)
+    assert (problem.counts.nfev, problem.log.best.x) == (3, None)
 
 
 def test_the_gradient_budget_holds_for_plain_and_fused_calls():

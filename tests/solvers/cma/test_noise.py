@@ -54,6 +54,6 @@ def test_expansion_multiplies_sigma_then_rests_and_has_a_ceiling():
     np.testing.assert_allclose(sigmas("expand") / sigmas(None), [1.6] * 6 + [1.6**2] * 2)
 
     search = basin.AskTell(np.zeros(4), 1, seed=1, noise="expand")
-    search.state.search.run.distribution.sigma = 4
+    search.state.sampler.core.distribution.sigma = 4
     search.tell(search.ask(), 1e-6 * np.arange(8))
     assert search.state.sigma == 5

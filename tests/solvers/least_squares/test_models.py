@@ -92,7 +92,7 @@ def test_the_update_meets_the_secant_condition():
     model, (step, linear) = DenseModel(rng.normal(size=(9, 4)), np.ones(9)), rng.normal(size=(2, 4))
     region = Region(4)
     region.curvature, region.last_step = np.eye(4), (step, model.gradient - 2 * step, linear.copy())
-    region.survey(np.ones(4), 1.0, model, model, True)
+    region.set_models(np.ones(4), 1.0, model, model, True)
     assert_close(region.curvature @ step, 2 * step - linear)
     np.testing.assert_array_equal(region.curvature, region.curvature.T)
 

@@ -224,7 +224,7 @@ def test_many_rows_spare_central_differences_only_if_well_conditioned(degree):
     y = design.sum(axis=1) + 1e-3 * np.random.default_rng(0).normal(size=t.size)
     result = basin.least_squares(lambda x: design @ x - y, np.full(degree + 1, 0.7))
     best, covariance = np.polyfit(t, y, degree, cov=True)
-    assert result.state.ledger.refined == (degree == 9)
+    assert result.state.evaluation_log.differences.refined == (degree == 9)
     assert (np.abs(result.x - best) < 1e-4 * result.stderr).all()
     np.testing.assert_allclose(result.stderr**2, np.diag(covariance), rtol=1e-3)
 

@@ -6,8 +6,9 @@ import pytest
 
 import basin
 from basin import TerminationReason, testfunctions
-from basin.solvers.portfolio.descent import Descent
-from basin.solvers.portfolio.evolution import Evolution
+from basin.sampling.from_solver import SolverSampler
+from basin.sampling.policy import PolicySampler
+from basin.solvers.cma.sampler import CmaSampler
 from tests.helpers import Recorder, assert_same_run, rosenbrock, sphere
 
 
@@ -24,7 +25,7 @@ def stages_of(function, x0, **options):
     stages = []
 
     def note(progress):
-        if (stage := progress.state.schedule.stage) not in stages:
+        if (stage := progress.state.sampler.leader.inner) not in stages:
             stages.append(stage)
 
     portfolio(function, x0, callback=note, **options)
@@ -167,10 +168,11 @@ def test_a_checkpoint_resumes_in_any_stage(function, tmp_path):
 def test_populations_grow_and_the_last_run_is_polished():
     function = rotated(testfunctions.rastrigin, 10)
     stages = stages_of(function, np.full(10, 3), max_evals=100_000, surrogate=False)
-    sizes = [stage.run.distribution.popsize for stage in stages if isinstance(stage, Evolution)]
+    sizes = [stage.core.popsize for stage in stages if isinstance(stage.core, CmaSampler)]
     assert max(sizes) >= 2 * sizes[0]
     *_, run, polish = stages_of(function, np.full(10, 3), max_evals=900, sigma=5)
-    assert (type(run), type(polish)) == (Evolution, Descent)
+    assert isinstance(run.core, CmaSampler)
+    assert isinstance(polish.core, SolverSampler)
     assert polish.cost < run.cost
 
 
@@ -181,11 +183,11 @@ def test_against_the_clock_only_a_slow_function_gets_a_surrogate():
 
     def first_run(function, n):
         def stop_at_a_run(progress):
-            return isinstance(progress.state.schedule.stage, Evolution)
+            return isinstance(progress.state.sampler.core, CmaSampler)
 
         result = portfolio(function, np.zeros(n), max_time=1e3, callback=stop_at_a_run)
-        return result.state.schedule.stage.run
+        return result.state.sampler.leader.inner.inner
 
-    assert first_run(slow, 3).policy is not None
-    assert first_run(rosenbrock, 43).policy is None
+    assert isinstance(first_run(slow, 3), PolicySampler)
+    assert isinstance(first_run(rosenbrock, 43), CmaSampler)
     assert portfolio(rosenbrock, [0, 0], max_time=0.05).reason is TerminationReason.MAX_TIME

@@ -1,33 +1,49 @@
 import itertools
 import math
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import scipy.optimize
 
-import basin
+from basin.framework.random import RandomStream
 from basin.framework.space.box import Box
-from basin.solvers.portfolio.descent import Descent
+from basin.framework.space.domain import Domain
+from basin.sampling.restarts import SETTLED_ABOVE
+from basin.sampling.sampler import Start
+from basin.solvers.portfolio.plan import Plan
 from basin.solvers.portfolio.separable import CoordinateSearch, SeparabilityTest
-from basin.solvers.portfolio.stage import OUTCLASSED
+from basin.solvers.portfolio.solver import Portfolio
 from basin.testfunctions import rastrigin, schwefel_2_26
-from tests.helpers import rosenbrock, sphere
+from tests.helpers import Recorder, rosenbrock, sphere
 
 
-def finish(stage, function, lower=None, upper=None):
-    """The stage's stop, and the evaluations that it took."""
-    definition = SimpleNamespace(cost=function, lower=lower, upper=upper)
-    problem = basin.Problem(basin.FiniteDiff(definition))
-    problem.prepare(stage.x.size)
-    while not (stop := stage.advance(problem)):
-        pass
-    return stop, problem.counts.nfev
+def domain_of(x, steps=1.0, box=None):
+    return Domain(x, 1.0, np.full(x.size, steps), box, None, "transform")
+
+
+def finish(sampler, function, verdict=None):
+    """The sampler's stop, its evaluations, and its best point."""
+    solver, function = Portfolio(1, 5, max_evals=10**6), Recorder(function)
+    while not (stop := verdict(solver, sampler) if verdict else sampler.stop(solver)):
+        batch = sampler.ask(solver)
+        sampler.tell(solver, batch.evaluated(np.array([function(x) for x in batch.points], float)))
+    return stop, function.calls, function.points[np.argmin(function.values)]
+
+
+def descend(function, x, box=None, incumbent_cost=math.inf):
+    domain = domain_of(x, box=box)
+    plan = Plan(Start(domain, domain.start, 1.0, 8, RandomStream(1)), 1)
+    plan.cost = incumbent_cost
+    return finish(
+        plan._descent("local", domain.start, None, np.eye(x.size)), function, plan.verdict
+    )
 
 
 def is_separable(function, n):
-    test = SeparabilityTest(*np.random.default_rng(n).standard_normal((2, n)))
-    _, nfev = finish(test, function)
+    test = SeparabilityTest(
+        domain_of(np.zeros(n)), *np.random.default_rng(n).standard_normal((2, n))
+    )
+    _, nfev, _ = finish(test, function)
     assert nfev <= 2 + 2 * math.ceil(math.log2(n))
     return test.separable
 
@@ -49,32 +65,30 @@ def test_plateaus_and_rejected_points_do_not_count_as_separable(value):
 
 def test_the_axes_are_searched_to_a_far_minimum_beside_the_bounds():
     x, box = np.full(4, -300.0), Box(-500, 500, 4)
-    search = CoordinateSearch(x, schwefel_2_26(x), np.full(4, 400.0), box)
-    finish(search, schwefel_2_26)
-    np.testing.assert_allclose(search.x, schwefel_2_26.minimizer(4), atol=1e-4)
+    search = CoordinateSearch(domain_of(x, 400.0, box), x, schwefel_2_26(x))
+    *_, best = finish(search, schwefel_2_26)
+    np.testing.assert_allclose(best, schwefel_2_26.minimizer(4), atol=1e-4)
 
 
 def test_the_search_along_axes_ends_when_gains_do_not_add_up():
     x = np.full(6, 2.0)
-    stop, nfev = finish(CoordinateSearch(x, 144.0, np.full(6, 3.0), None), lambda x: x.sum() ** 2)
+    stop, nfev, _ = finish(CoordinateSearch(domain_of(x, 3.0), x, 144.0), lambda x: x.sum() ** 2)
     assert stop.message == "the variables interact"
     assert nfev <= 20
 
 
 def test_a_descent_finds_scipys_minimum_on_a_face_of_the_box():
     x = np.zeros(5)
-    descent = Descent(x, math.inf, np.eye(5), rival=math.inf)
-    _, nfev = finish(descent, rosenbrock, lower=-1, upper=0.7)
+    _, nfev, best = descend(rosenbrock, x, Box(-1, 0.7, 5))
     expected = scipy.optimize.minimize(rosenbrock, x, bounds=[(-1, 0.7)] * 5, tol=1e-14)
-    np.testing.assert_allclose(descent.x, expected.x, atol=1e-5)
+    np.testing.assert_allclose(best, expected.x, atol=1e-5)
     assert nfev < 400
 
 
-def test_a_descent_gives_up_above_its_rival():
-    def descend(rival):
-        descent = Descent(np.arange(3.0), math.inf, np.eye(3), rival)
-        return finish(descent, lambda x: sphere(x**2) + 1)
+def test_a_descent_gives_up_above_the_best_so_far():
+    def bowl(x):
+        return sphere(x**2) + 1
 
-    stop, nfev = descend(0.0)
-    assert stop is OUTCLASSED
-    assert 2 * nfev < descend(math.inf)[1]
+    stop, nfev, _ = descend(bowl, np.arange(3.0), incumbent_cost=0.0)
+    assert stop is SETTLED_ABOVE
+    assert 2 * nfev < descend(bowl, np.arange(3.0))[1]

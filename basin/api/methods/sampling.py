@@ -1,0 +1,45 @@
+"""The method of ``minimize`` that a solver of samplers is."""
+
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from basin.api.arguments import step_sizes
+from basin.api.methods.method import Method, Request
+from basin.api.run import Setup
+from basin.sampling.solver import SamplingSolver
+
+HONOURS = ("sigma", "bounds", "constraints", "integrality")
+
+
+def options_of(kind: type[SamplingSolver[Any]]) -> tuple[str, ...]:
+    """The keyword arguments of a solver that ``minimize`` passes on as the method's options."""
+    takes_more = inspect.getfullargspec(kind.__init__).varkw  # which go to its base
+    names = (SamplingSolver.__init__.__kwdefaults__ or {}) if takes_more else {}
+    names = {**names, **(kind.__init__.__kwdefaults__ or {})}
+    return tuple(name for name in names if name not in ("evaluate_mean", "integrality"))
+
+
+def first_state(kind: Callable[..., Any], request: Request) -> Any:
+    """The state that starts at ``x0`` with the steps that ``sigma`` asks for."""
+    steps = step_sizes(request.sigma, request.x0, request.box)
+    longest = steps.max().item()
+    return kind(request.x0, longest, np.maximum(steps / longest, 1e-300))
+
+
+def method_of(kind: type[SamplingSolver[Any]], **fixed: Any) -> Method:
+    """The method that builds this solver with the caller's options and the ``fixed`` ones."""
+
+    def build(request: Request, **options: Any) -> Setup:
+        run = request.run
+        budgets = run.max_evals, run.max_iter, run.max_time
+        is_limited = any(budget is not None and budget != math.inf for budget in budgets)
+        if is_limited and options.get("restarts") and options.get("max_restarts") is None:
+            options["max_restarts"] = math.inf  # they go on for as long as the budget lasts
+        solver = kind(request.seed, integrality=request.integrality, **fixed, **options)
+        return Setup(request.problem, solver, first_state(kind.state_type, request))
+
+    return Method(build, HONOURS, options_of(kind))

@@ -1,0 +1,41 @@
+"""What finite differences have learnt during a run."""
+
+import sys
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from basin.framework.record import Record
+
+if TYPE_CHECKING:
+    from basin.framework.differences.step_sizes import StepMemory
+
+
+class DifferenceMemory(Record):
+    """The run's log carries it. Only the code in this folder changes its attributes.
+
+    Attributes:
+        steps: What is known about the steps for each kind of value that has been differenced.
+        refined: Whether the solver has asked for all the accuracy that differences can give.
+    """
+
+    def __init__(self) -> None:
+        self.steps: dict[str, StepMemory] = {}
+        self.refined = False
+
+    def steps_for(self, kind: str, first: Callable[[], "StepMemory"]) -> "StepMemory":
+        """What is known about the steps for this kind of value, or else the ``first`` guess."""
+        if kind not in self.steps:
+            self.steps[kind] = first()
+        return self.steps[kind]
+
+    def precision(self, kind: str) -> float:
+        """The relative error of this kind of value, as far as it is known."""
+        return self.steps[kind].precision if kind in self.steps else sys.float_info.epsilon
+
+    def error(self, kind: str) -> float | None:
+        """The relative error of its last derivatives, or None if it has not been differenced."""
+        return self.steps[kind].error if kind in self.steps else None
+
+    def coarsen(self) -> None:
+        """Go back to the cheaper differences, for a descent from a new point."""
+        self.refined = False

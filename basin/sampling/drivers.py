@@ -1,0 +1,71 @@
+"""The two ways to evaluate what a sampler asks for: in batches, or without waiting.
+
+Each makes one iteration. ``mean`` is a further point to evaluate, of which the sampler is not told.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from basin.framework.problem.budget import BudgetSpentError
+from basin.framework.problem.problem import Problem
+from basin.sampling.candidates import Candidates, join
+from basin.sampling.state import SamplerState
+
+
+def drive_in_batches(
+    problem: Problem, solver: Any, state: SamplerState, mean: Candidates | None
+) -> None:
+    """Evaluate whole batches until the sampler has ended an iteration."""
+    sampler = state.sampler
+    while True:
+        batch = sampler.ask(solver)
+        if mean is None:
+            evaluate(problem, batch)
+        else:
+            joined = evaluate(problem, join([mean, batch]))
+            state.take_mean(mean.evaluated_in(joined, 0))
+            batch, mean = batch.evaluated_in(joined, 1), None
+        if sampler.tell(solver, batch):
+            return
+
+
+def drive_asynchronously(
+    problem: Problem, solver: Any, state: SamplerState, mean: Candidates | None
+) -> None:
+    """Give each free worker a point, until enough values have arrived to end an iteration."""
+    sampler, tickets = state.sampler, problem.log.in_flight
+    out = state.in_flight = {key: each for key, each in state.in_flight.items() if key in tickets}
+    while True:
+        while problem.in_flight < problem.evaluator.workers:
+            candidate, mean = sampler.ask(solver, 1) if mean is None else mean, None
+            if not len(candidate):
+                break
+            penalties = candidate.result_penalties()
+            penalty = 0.0 if penalties is None else penalties.item()
+            try:
+                out[problem.submit(candidate.points[0], penalty)] = candidate
+            except BudgetSpentError:
+                if not problem.in_flight:
+                    raise
+                break
+        ticket, cost, values = problem.collect()
+        candidate = out.pop(ticket)
+        candidate.costs = np.array([cost])
+        if problem.constraints is not None:
+            candidate.constraints = [values and tuple(values)]
+        if candidate.origins is None:
+            state.take_mean(candidate)
+        elif sampler.tell(solver, candidate):
+            return
+
+
+def evaluate(problem: Problem, candidates: Candidates) -> Candidates:
+    """The candidates, with their costs and any constraint values filled in."""
+    points, probe = candidates.points, candidates.probes is not None and candidates.probes.all()
+    penalties = None if candidates.penalties is None else candidates.result_penalties()
+    if problem.constraints is None:
+        candidates.costs = problem.cost_batch(points, probe=probe, penalties=penalties)
+        return candidates
+    outcome = problem.constrained_batch(points, probe=probe, penalties=penalties)
+    return candidates.evaluated(*outcome)

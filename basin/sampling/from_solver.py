@@ -1,0 +1,241 @@
+"""Makes a sampler of any solver, by replaying its step against the values told so far.
+
+A solver calls the problem and waits for the answer. Here it runs on a copy of its state, and is
+answered from a table. At the first points that are not in the table the attempt is dropped, and
+those points are the next batch. So no thread is suspended in the middle of a step, and the sampler
+can be stored at any moment.
+"""
+
+import copy
+from collections import deque
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from basin._typing import Matrix, Vector
+from basin.evaluation.batch import Batch, Task
+from basin.evaluation.serial import SerialEvaluator
+from basin.framework.criteria import Criterion
+from basin.framework.executor import Loop, stop_of
+from basin.framework.problem.constraints import ConstraintValues
+from basin.framework.problem.problem import Problem
+from basin.framework.solver import Solver
+from basin.framework.space.domain import Domain
+from basin.framework.space.view import for_the_user
+from basin.framework.state import State
+from basin.framework.termination import Stop
+from basin.sampling.candidates import Candidates, no_candidates
+from basin.sampling.run import Run
+from basin.sampling.sampler import Sampler, Start
+from basin.sampling.solver import SamplingSolver
+from basin.sampling.state import SamplerState
+from basin.sampling.stopping import RunHistory
+
+
+class Replayed(NamedTuple):
+    """What a :class:`SolverSampler` runs: ``solver.replayed`` in each of its calls.
+
+    The ``problem``'s cost is never called. Its other functions, such as a gradient, are.
+    """
+
+    problem: Any
+    solver: Solver[Any]
+    criteria: Sequence[Criterion]
+
+
+class _UnknownPointsError(BaseException):
+    """Ends an attempt at a step. No ``except Exception`` in a solver can swallow it."""
+
+    def __init__(self, points: Matrix, probe: bool) -> None:
+        self.points, self.probe = points, probe
+
+
+class SolverSampler(Sampler):
+    """Asks for the points that a solver evaluates from ``state``, in the user's units.
+
+    Attributes:
+        state: The solver's, as of its last whole iteration.
+        answers: The points that have been told since then, each with its cost and constraints.
+        computed: What the problem's own functions have returned since then, by call.
+        ending: Once the solver has stopped, its last state and the reason.
+    """
+
+    def __init__(self, state: State) -> None:
+        self.state = state
+        self.history = RunHistory(state.param.size, 1)
+        self.answers: list[tuple[bytes, float, Any]] = []
+        self.computed: dict[tuple[str, bytes], Any] = {}
+        self.wanted: Candidates | None = None
+        self.ending: tuple[State, Stop] | None = None
+
+    @property
+    def latest_state(self) -> State:
+        """The solver's state, or its last one if it has stopped."""
+        return self.state if self.ending is None else self.ending[0]
+
+    def ask(self, solver: Any, count: int | None = None) -> Candidates:
+        if self.wanted is None:
+            self._advance(solver.replayed)
+        if count is not None or self.wanted is None:
+            return no_candidates(self.state.param.size)
+        return self.wanted
+
+    def tell(self, solver: Any, told: Candidates) -> bool:
+        for row, x in enumerate(told.internal):
+            self.answers.append((x.tobytes(), *self._outcome(told, row)))
+        self.wanted = None
+        return self._advance(solver.replayed)
+
+    def stop(self, solver: Any) -> Stop | None:
+        return self.ending and self.ending[1]
+
+    def centre(self) -> tuple[Vector, float]:
+        state = self.latest_state
+        return state.evaluation_log.space.to_user(state.param), state.cost
+
+    def inject(self, solver: Any, candidates: Candidates) -> None:
+        """Let an evaluated point compete for the best. If none has been asked for, start there."""
+        state, log = self.state, self.state.evaluation_log
+        for row, x in enumerate(log.space.to_search(candidates.points)):
+            if not np.isfinite(x).all():
+                continue
+            values = candidates.constraints and ConstraintValues(
+                *(part[np.newaxis] for part in candidates.constraints[row])
+            )
+            found_at, costs = log.best.nfev, candidates.costs[row : row + 1]
+            log.best.consider_batch(x[np.newaxis], costs, found_at, values or None)
+            if log.best.nfev != found_at and self.wanted is None and not state.started:
+                state.param = x.copy()
+                self.answers = [(log.space.to_user(x).tobytes(), *self._outcome(candidates, row))]
+
+    @staticmethod
+    def _outcome(told: Candidates, row: int) -> tuple[float, Any]:
+        return told.costs.item(row), told.constraints and told.constraints[row]
+
+    def _advance(self, replayed: Replayed) -> bool:
+        """Make iterations until one needs a new point. Say whether any was completed."""
+        advanced = False
+        while self.ending is None:
+            state = copy.deepcopy(self.state)
+            try:
+                stop = self._step(replayed, state)
+            except _UnknownPointsError as unknown:
+                self.wanted = Candidates(unknown.points, unknown.points)
+                self.wanted.probes = np.full(len(unknown.points), unknown.probe)
+                break
+            advanced = True
+            self.history.add_generation(np.array([state.cost]), 1.0)
+            if stop is None:
+                self.state, self.answers, self.computed = state, [], {}
+            else:  # the step is kept open, since a resumed run may have a larger budget
+                self.ending = state, stop
+        return advanced
+
+    def _step(self, replayed: Replayed, state: State) -> Stop | None:
+        problem = Problem(replayed.problem)
+        problem.resume_from(state.evaluation_log)
+        problem.prepare(state.param.size)
+        problem.evaluator, problem.running = _Table(self, problem), True
+        loop = Loop(problem, replayed.solver, state, replayed.criteria)
+        loop.step()
+        return stop_of(loop)
+
+
+class FoldedSolverSampler(SolverSampler):
+    """The same for a solver that moves in a ``domain``'s coordinates, and so needs no bounds."""
+
+    def __init__(self, state: State, domain: Domain, first_cost: float | None = None) -> None:
+        super().__init__(state)
+        self.domain = domain
+        if first_cost is not None:
+            self.answers.append((state.param.tobytes(), first_cost, None))
+
+    def ask(self, solver: Any, count: int | None = None) -> Candidates:
+        wanted = super().ask(solver, count)
+        wanted.points = self.domain.outward(wanted.internal)
+        return wanted
+
+    def inject(self, solver: Any, candidates: Candidates) -> None:
+        return None
+
+
+def never_called(x: Any) -> float:
+    """The cost of a problem whose values are told."""
+    raise AssertionError("the values of this problem come from the caller")
+
+
+class ReplayingSolver(SamplingSolver[SamplerState]):
+    """Any solver, in the form that a caller of samplers takes. It starts from ``state``."""
+
+    needs_exact_points = True
+
+    def __init__(self, replayed: Replayed, state: State) -> None:
+        super().__init__(popsize=2)
+        self.replayed, self._first_state, self.many_runs = replayed, state, True
+
+    def outermost_sampler(self, first: Start, seed: int) -> Sampler:
+        return Run(SolverSampler(self._first_state))
+
+    def from_elsewhere(self, state: SamplerState, points: Matrix) -> Candidates:
+        candidates = Candidates(points, points)
+        candidates.origins = [None] * len(points)
+        return candidates
+
+    def result_fields(self, state: SamplerState) -> dict[str, Any]:
+        inner = state.sampler.core.latest_state
+        log, best = inner.evaluation_log, inner.best_param
+        fields = {"nit": inner.nit, "njev": log.counts.njev, "nhev": log.counts.hessian}
+        told_best = state.evaluation_log.best.x
+        if inner.started and told_best is not None and (told_best == log.best_point(best)).all():
+            fields |= log.space.in_users_units(self.replayed.solver.result_fields(inner), best)
+        return fields | {"seed": inner.seed, "state": for_the_user(inner)}
+
+    def _attach(self, problem: Problem, state: SamplerState) -> None:
+        sampler = state.sampler.core
+        if sampler.ending is not None:  # the criteria may have changed
+            sampler.ending = state.sampler.batch = None
+            sampler.ask(self)
+
+
+class _Table(SerialEvaluator):
+    """Answers calls of the cost from what has been told. Each answer serves one call."""
+
+    def __init__(self, sampler: SolverSampler, problem: Problem) -> None:
+        super().__init__(reject=False)
+        self._computed = sampler.computed
+        self._constraints_are_told = bool(problem.constraints and problem.constraints.told)
+        self._constraints = {x: values for x, _, values in sampler.answers}
+        self._answers: dict[bytes, deque[tuple[float, Any]]] = {}
+        for x, cost, values in sampler.answers:
+            self._answers.setdefault(x, deque()).append((cost, values))
+
+    def evaluate_one(self, task: Task, x: Vector) -> Any:
+        return self._value(task, x)
+
+    def evaluate(self, batch: Batch) -> None:
+        unknown = []
+        for row, x in enumerate(batch.points):
+            try:
+                batch.values[row] = self._value(batch.task, x)
+            except _UnknownPointsError:
+                unknown.append(row)
+        if unknown:
+            probe = batch.task.scalar and not batch.candidates
+            raise _UnknownPointsError(batch.points[unknown], probe)
+        batch.started = len(batch.points)
+
+    def _value(self, task: Task, x: Vector) -> Any:
+        key = x.tobytes()
+        if task.name in ("cost", "constrained"):
+            if not self._answers.get(key):
+                raise _UnknownPointsError(x[np.newaxis].copy(), False)
+            cost, values = self._answers[key].popleft()
+            return cost if task.scalar else (cost, ConstraintValues(*values))
+        if task.name == "constraints" and self._constraints_are_told:
+            if key not in self._constraints:
+                raise _UnknownPointsError(x[np.newaxis].copy(), False)
+            return ConstraintValues(*self._constraints[key])
+        if (task.name, key) not in self._computed:
+            self._computed[task.name, key] = super().evaluate_one(task, x)
+        return copy.deepcopy(self._computed[task.name, key])

@@ -1,0 +1,156 @@
+"""The base of a sampler that draws a generation and learns from its ranking.
+
+A subclass works in unbounded, continuous coordinates, and sees only values to rank by. Bounds,
+integers, constraints, the user's rules and injected points are dealt with here.
+"""
+
+import math
+from typing import Any, Protocol
+
+import numpy as np
+
+from basin._core.linalg.ranking import ranking
+from basin._typing import Indices, Matrix, Vector
+from basin.framework.termination import Stop
+from basin.sampling.candidates import Candidates, join, plus
+from basin.sampling.lagrangian import AdaptiveLagrangian
+from basin.sampling.sampler import Sampler, Start
+from basin.sampling.stopping import RunHistory, explain
+
+
+class Adjustment(Protocol):
+    """A record that corrects a sampler after each update that had a value to learn from."""
+
+    def adjust(self, sampler: Any, generation: Candidates, values: Vector) -> None: ...
+
+
+class GenerationSampler(Sampler):
+    """A subclass writes :meth:`sample` and :meth:`update`, and keeps ``mean`` up to date.
+
+    Attributes:
+        mean: The centre of the search.
+        injected: Points from elsewhere that wait for the next generation. One without a value
+            replaces a sample before the evaluation, and one with a value the worst that it beats.
+        last: The generation that it has learnt from last.
+        lag: During an update, how many generations late its points typically are.
+    """
+
+    takes_substitutes = True
+    mean: Vector
+
+    def __init__(self, start: Start) -> None:
+        self.domain, self.random, self.popsize = start.domain, start.random, start.popsize
+        self.history = RunHistory(start.domain.n, start.popsize)
+        self.lagrangian = AdaptiveLagrangian(start.domain.n) if start.constrained else None
+        if start.constrained:
+            self.history.patience *= 8  # the multipliers take many generations to settle
+        self.adjustments: list[Adjustment] = []
+        self.injected: list[Candidates] = []
+        self.last: Candidates | None = None
+        self.lag = 0
+
+    def sample(self, count: int | None) -> Matrix:
+        """The rows of a new generation, or else ``count`` samples that belong to none yet."""
+        raise NotImplementedError
+
+    def update(self, generation: Candidates, values: Vector) -> float:
+        """Learn from ``generation.internal``, whose rows may not all be those that were sampled.
+
+        Lower ``values`` are better, and NaN or ``inf`` marks a rejected point. Return how wide
+        the search now is, as a share of its first width.
+        """
+        raise NotImplementedError
+
+    def replace(self, row: int, internal: Vector, step: Vector | None = None, lag: int = 0) -> None:
+        """Take note that a point has replaced a sample. A late one has a ``step`` and a ``lag``."""
+
+    def step_of(self, internal: Vector) -> Vector | None:
+        """What :meth:`replace` should be given as the ``step`` of a sample that comes back late."""
+        return None
+
+    def explore(self) -> None:
+        """Look elsewhere, since a generation's values were all equal or all rejected."""
+
+    def selection(self, values: Vector) -> tuple[Indices, Vector]:
+        """The rows that lead the search, best first and none rejected, and their weights."""
+        rows = ranking(values)[: min(max(values.size // 2, 1), np.count_nonzero(values < np.inf))]
+        return rows, np.full(rows.size, 1 / rows.size)
+
+    def ask(self, solver: Any, count: int | None = None) -> Candidates:
+        domain = self.domain
+        drawn = internal = self.sample(count)
+        if self.injected and count is None:
+            internal = self._with_injected(internal)
+        if domain.clips:
+            internal = domain.clip(internal)
+        if solver.rules is None:
+            candidates = Candidates(internal, domain.outward(internal))
+        else:
+            candidates = solver.rules.apply(internal, domain, self.sample)
+        if candidates.internal is not drawn and count is None:
+            for row in np.flatnonzero((candidates.internal != drawn).any(axis=1)).tolist():
+                self.replace(row, candidates.internal[row])
+        return candidates
+
+    def tell(self, solver: Any, told: Candidates) -> bool:
+        generation = self.last = self._admit_injected(told) if self.injected else told
+        offsets = self.offsets(generation)
+        values = generation.costs if offsets is None else plus(generation.costs, offsets)
+        spread = self.update(generation, values)
+        if self.lagrangian is None:
+            varied = self.history.add_generation(values, spread)
+        else:
+            varied = self.lagrangian.adapt(self, generation, values, spread)
+        if not varied:
+            self.explore()
+        if self.adjustments and not self.history.rejected_for:
+            for part in self.adjustments:
+                part.adjust(self, generation, values)
+        return True
+
+    def stop(self, solver: Any) -> Stop | None:
+        history = self.history
+        finding = history.converged(solver.tol_x, solver.tol_fun) or history.stalled()
+        return None if finding is None else explain(finding, history, solver.tol_x, solver.tol_fun)
+
+    def inject(self, solver: Any, candidates: Candidates) -> None:
+        self.injected += [candidates.take([row]) for row in range(len(candidates))]
+
+    def centre(self) -> tuple[Vector, float]:
+        return self.domain.point(self.mean), math.nan
+
+    def offsets(self, candidates: Candidates) -> Vector | None:
+        """What is added to the costs for ranking: the user's penalties and the constraints'."""
+        if self.lagrangian is None:
+            return candidates.penalties
+        terms = self.lagrangian.terms(candidates)
+        return terms if candidates.penalties is None else plus(terms, candidates.penalties)
+
+    def _with_injected(self, drawn: Matrix) -> Matrix:
+        """The samples, with points that are still to be evaluated in up to half of the rows."""
+        waiting = [each for each in self.injected if each.costs is None][: len(drawn) // 2]
+        internal = drawn.copy()
+        for row, candidate in enumerate(waiting):
+            internal[row] = candidate.internal[0]
+            self.injected.remove(candidate)
+        return internal
+
+    def _admit_injected(self, generation: Candidates) -> Candidates:
+        """The generation with evaluated points in place of the worst samples that they beat."""
+        evaluated = [each for each in self.injected if each.costs is not None]
+        if not evaluated:
+            return generation
+        self.injected = [each for each in self.injected if each.costs is None]
+        everyone, size = join([generation, *evaluated]), len(generation)
+        offsets = self.offsets(everyone)
+        order = ranking(everyone.costs if offsets is None else plus(everyone.costs, offsets))
+        rows = np.arange(size)
+        winners, losers = order[:size], order[size:]
+        for row, winner in zip(losers[losers < size], winners[winners >= size], strict=True):
+            rows[row] = winner
+            self.admit(row, everyone.internal[winner])
+        return everyone.take(rows)
+
+    def admit(self, row: int, internal: Vector) -> None:
+        """Take note that an evaluated point from elsewhere has replaced a sample."""
+        self.replace(row, internal)
