@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from basin._core.runtime.calls import all_finite
+from basin._core.runtime.calls import all_finite, lowest_below
 from basin._typing import Mask, Vector
 
 _T = TypeVar("_T")
@@ -79,7 +79,7 @@ def nearest_name(name: str, known: Iterable[str]) -> str:
 def choice(name: str, value: Any, choices: Collection[_T]) -> _T:
     """One of ``choices``, in any letter case."""
     wanted = value.lower() if isinstance(value, str) else value
-    if isinstance(wanted, str | None):
+    if wanted is None or isinstance(wanted, str):
         for candidate in choices:
             if candidate == wanted:
                 return candidate
@@ -139,7 +139,8 @@ def per_variable(name: str, value: Any, n: int) -> Vector:
 def step_sizes(name: str, value: Any, n: int) -> Vector:
     """A positive, finite number for all ``n`` variables, or one each, as a vector."""
     steps = per_variable(name, value, n)
-    every(name, steps, (steps > 0) & (steps < math.inf), "positive and finite")
+    if not all_finite(steps) or steps.item(lowest_below(steps)) <= 0:
+        every(name, steps, (steps > 0) & (steps < math.inf), "positive and finite")
     return steps
 
 

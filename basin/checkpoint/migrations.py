@@ -102,7 +102,7 @@ def _sampler_state(make: Make, search: Any) -> dict[str, Any]:
 def _run(make: Make, search: Any, old: Any) -> Any:
     history = make("RunHistory", **vars(old.trend), rejected_for=0, spread=old.distribution.spread)
     unevaluated = [make("Candidates", internal=x[None], points=x[None]) for x in old.injected]
-    sampler = make(
+    core = sampler = make(
         "CmaSampler",
         domain=search.domain,
         random=old.random,
@@ -119,12 +119,13 @@ def _run(make: Make, search: Any, old: Any) -> Any:
     )
     if old.assessor is not None:
         wrapped = {"policy": old.assessor, "generation": old.generation}
-        sampler = make("PolicySampler", inner=sampler, history=history, **wrapped)
+        sampler = make("PolicySampler", inner=core, core=core, history=history, **wrapped)
     desks = {(desk.run, desk.batch): desk for desk in search.exchange.desks}
     desk = desks.get((old.number, old.batches))
     return make(
         "Run",
         inner=sampler,
+        core=core,
         history=history,
         number=old.number,
         regime="large" if old.number in search.schedule.large else "small",

@@ -47,6 +47,7 @@ class Candidates(Record):
     def __init__(self, internal: Matrix, points: Matrix) -> None:
         self.internal = internal
         self.points = points
+        self.penalties = self.probes = None
 
     def __len__(self) -> int:
         return len(self.points)

@@ -84,7 +84,8 @@ class GenerationSampler(Sampler):
         if domain.clips:
             internal = domain.clip(internal)
         if solver.rules is None:
-            candidates = Candidates(internal, domain.outward(internal))
+            points = internal if domain.is_open else domain.outward(internal)
+            candidates = Candidates(internal, points)
         else:
             candidates = solver.rules.apply(internal, domain, self.sample)
         if candidates.internal is not drawn and count is None:
@@ -94,8 +95,8 @@ class GenerationSampler(Sampler):
 
     def tell(self, solver: Any, told: Candidates) -> bool:
         generation = self.last = self._admit_injected(told) if self.injected else told
-        offsets = self.offsets(generation)
-        values = generation.costs if offsets is None else plus(generation.costs, offsets)
+        is_plain = self.lagrangian is None and generation.penalties is None
+        values = generation.costs if is_plain else self.values(generation)
         spread = self.update(generation, values)
         if self.lagrangian is None:
             varied = self.history.add_generation(values, spread)
@@ -117,7 +118,13 @@ class GenerationSampler(Sampler):
         self.injected += [candidates.take([row]) for row in range(len(candidates))]
 
     def centre(self) -> tuple[Vector, float]:
-        return self.domain.point(self.mean), math.nan
+        domain = self.domain
+        return self.mean if domain.is_open else domain.point(self.mean), math.nan
+
+    def values(self, candidates: Candidates) -> Vector:
+        """What evaluated candidates are ranked by."""
+        offsets = self.offsets(candidates)
+        return candidates.costs if offsets is None else plus(candidates.costs, offsets)
 
     def offsets(self, candidates: Candidates) -> Vector | None:
         """What is added to the costs for ranking: the user's penalties and the constraints'."""
@@ -142,8 +149,7 @@ class GenerationSampler(Sampler):
             return generation
         self.injected = [each for each in self.injected if each.costs is None]
         everyone, size = join([generation, *evaluated]), len(generation)
-        offsets = self.offsets(everyone)
-        order = ranking(everyone.costs if offsets is None else plus(everyone.costs, offsets))
+        order = ranking(self.values(everyone))
         rows = np.arange(size)
         winners, losers = order[:size], order[size:]
         for row, winner in zip(losers[losers < size], winners[winners >= size], strict=True):

@@ -46,8 +46,8 @@ class PolicySampler(Wrapper):
     def tell(self, solver: Any, told: Candidates) -> bool:
         inner, policy, generation = self.inner, self.policy, self.generation
         assert generation is not None
-        rows, offsets = policy.wanted(), inner.offsets(told)
-        policy.record(rows, told.costs if offsets is None else plus(told.costs, offsets))
+        rows = policy.wanted()
+        policy.record(rows, inner.values(told))
         if told.constraints is not None:
             generation.constraints = generation.constraints or [None] * len(generation)
             for row, values in zip(rows.tolist(), told.constraints, strict=True):

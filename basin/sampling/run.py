@@ -53,7 +53,7 @@ class Run(Wrapper):
             # These came unasked, and are too few for a batch.
             self.inner.inject(solver, join(self.arrived))
             self.arrived = []
-        batch = self.draw(solver)
+        batch = self.batch = self.inner.ask(solver) if self.batch is None else self.batch
         if count is None:
             self.handed_out = self.handed_out or len(batch.points)
             return batch

@@ -56,11 +56,6 @@ class Sampler(Record):
     history: CostHistory
     takes_substitutes = False
 
-    @property
-    def core(self) -> Any:
-        """The sampler inside all wrappers. Of several runs, it is the leading one's."""
-        return self
-
     def ask(self, solver: Any, count: int | None = None) -> Candidates:
         """The next batch, or else up to ``count`` further points."""
         raise NotImplementedError
@@ -86,14 +81,15 @@ class Sampler(Record):
 
 
 class Wrapper(Sampler):
-    """A sampler that adds something to an ``inner`` one, and leaves the rest to it."""
+    """A sampler that adds something to an ``inner`` one, and leaves the rest to it.
+
+    Attributes:
+        core: The sampler inside all wrappers.
+    """
 
     def __init__(self, inner: Sampler) -> None:
         self.inner, self.history = inner, inner.history
-
-    @property
-    def core(self) -> Any:
-        return self.inner.core
+        self.core: Any = getattr(inner, "core", inner)
 
     def stop(self, solver: Any) -> Stop | None:
         return self.inner.stop(solver)

@@ -31,6 +31,7 @@ class Strategy(NamedTuple):
         regimes: Those in use. The first wins a tie.
         growth: The factor from one large population to the next.
         by_merit: Whether the other regimes get less than the large one until they prove useful.
+            A small run then has the usual population, and no limit on its evaluations.
     """
 
     regimes: tuple[str, ...]
@@ -105,9 +106,12 @@ class RestartSchedule(Record):
             return Restart(LOCAL, 1)
         if regime == SMALL:
             size, step = random.uniform(2).tolist()
+            sigma = exp(-2 * step * log(10))
+            if strategy.by_merit:
+                return Restart(SMALL, self.usual, sigma)
             growth = exp(size * size * log(max(self.large / self.usual / strategy.growth, 1.0)))
             allowance = self.last_large // 2 if self.last_large else math.inf
-            return Restart(SMALL, int(self.usual * growth), exp(-2 * step * log(10)), allowance)
+            return Restart(SMALL, int(self.usual * growth), sigma, allowance)
         # The largest population that can be expected to converge in what is left for it.
         affordable = evaluations_left / sum(shares.values()) * self.large / max(self.last_large, 1)
         wanted = self.large * (strategy.growth if self.n * self.large < _MOST_NUMBERS else 1)

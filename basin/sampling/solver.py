@@ -43,7 +43,7 @@ class SamplerStop(Criterion):
 
     def check(self, state: Any) -> Stop | None:
         sampler = state.sampler
-        return None if sampler is None else sampler.leader.inner.stop(self._solver)
+        return None if sampler is None else sampler.core.stop(self._solver)
 
 
 class SamplingSolver(Solver[SamplerStateT]):
@@ -115,7 +115,10 @@ class SamplingSolver(Solver[SamplerStateT]):
                 raise ValueError(
                     f"boundary={self.boundary!r} needs bounds: give them, or leave it out"
                 )
-            if n := self._domain(problem, state).n:
+            n = state.param.size
+            if problem.box is not None or self.integrality is not None:
+                n = self._domain(problem, state).n
+            if n:
                 self.check_size(n, self._first_popsize(problem, n), constrained)
         elif start.constrained != constrained or not start.domain.is_for(problem.box):
             raise ValueError(
@@ -136,7 +139,8 @@ class SamplingSolver(Solver[SamplerStateT]):
     def next_iter(self, problem: Problem, state: SamplerStateT) -> Stop | None:
         if state.sampler is None:
             return ALL_FIXED
-        self.before_asking(problem, state)
+        if state.injected or self.many_runs:
+            self.before_asking(problem, state)
         drive = drive_asynchronously if self.asynchronous else drive_in_batches
         if self.evaluate_mean:
             drive(problem, self, state, self.centre(state))

@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from basin import _checks
@@ -26,9 +25,7 @@ class SamplerState(State):
     def __init__(self, param: ArrayLike, sigma: float = 0.5, stds: ArrayLike | None = None) -> None:
         super().__init__(param)
         self.first_sigma = _checks.positive("sigma", sigma)
-        self.first_scale = np.ones(self.param.size)
-        if stds is not None:
-            self.first_scale = _checks.step_sizes("stds", stds, self.param.size)
+        self.first_scale = _checks.step_sizes("stds", 1 if stds is None else stds, self.param.size)
         self.sampler: Any = None
         self.start: Start | None = None
         self.injected: list[tuple[Vector, float | None]] = []

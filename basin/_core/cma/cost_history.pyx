@@ -109,6 +109,17 @@ cdef class CostHistory:
         cdef double threshold = share * (self.level - cost)
         return self.gap < threshold and self.recent_range(generations) < threshold
 
+    def has_not_gained_in(self, size_t windows):
+        """Whether the best values of the last window are no lower than those ``windows`` back."""
+        cdef size_t shift = self.thinnings % 64
+        cdef size_t entries = min(self.generations >> shift, <size_t> ENTRIES)
+        cdef size_t span = windows * self.window >> shift
+        cdef size_t part = max(self.window >> shift, <size_t> 1)
+        return part <= span <= entries and (
+            median_of(&self.long_run[0, entries - part], part)
+            >= median_of(&self.long_run[0, entries - span], part)
+        )
+
     cpdef double recent_range(self, size_t generations=0):
         """The range of the recent best values and of the last generation's better half."""
         generations = min(generations or self.window, self.window)

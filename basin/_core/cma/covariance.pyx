@@ -30,7 +30,9 @@ cdef class Covariance:
         if n < 1:
             raise ValueError("a covariance needs at least one variable")
         self.n, self.width, self.condition = n, padded(n), 1
-        self.variances, self.deviations = np.ones((2, n))
+        cdef double[:, ::1] diagonals = aligned_zeros(2, n)
+        diagonals[:] = 1
+        self.variances, self.deviations = diagonals[0], diagonals[1]
 
     def save(self):
         """All that changes, as numbers and views of arrays."""

@@ -25,6 +25,9 @@ cnp.import_array()
 cdef enum:
     MEAN, SCALE, FIRST_STD, LEAST_STD, MOST_STD, PATH_SIGMA, PATH_C, MEAN_Y, MEAN_Z, SPARE, VECTORS
 
+cdef enum:
+    THREADED = 32  # with fewer variables, releasing the GIL costs more than other threads gain
+
 _VECTORS = ("mean", "scale", "first_std", "least_std", "most_std", "path_sigma", "path_c")
 _NUMBERS = (
     "sigma", "mean_rate", "generation", "path_decay", "spread",
@@ -78,7 +81,7 @@ cdef class Gaussian:
         self.vectors = vectors
         self.z = aligned_zeros(self.popsize, self.n)
         self.y = aligned_zeros(self.popsize, covariance.width)
-        self.ranks = np.arange(2 * self.popsize).reshape(2, -1)
+        self.ranks = np.zeros((2, self.popsize), np.intp)
         self.foreign = np.zeros(self.popsize, np.uint8)
         self.keep_within_limits()
         cdef Py_ssize_t i
@@ -129,13 +132,11 @@ cdef class Gaussian:
         """Draw a generation, and return its points as rows."""
         cdef cnp.ndarray points = new_matrix(self.popsize, self.n)
         cdef double* out = doubles(points, 2)
-        cdef Py_ssize_t k
-        with nogil:
-            random.fill_normal(&self.z[0, 0], self.popsize * self.n)                # (38)
-            self.covariance.shape(&self.z[0, 0], &self.y[0, 0], self.popsize)      # (39)
-            for k in range(self.popsize):
-                self.locate(&self.y[k, 0], out + k * self.n)                       # (40)
-                self.foreign[k] = False
+        if self.n < THREADED:
+            self.draw(random, out)
+        else:
+            with nogil:
+                self.draw(random, out)
         return points
 
     def unwhiten(self, const double[:, ::1] z):
@@ -196,13 +197,11 @@ cdef class Gaussian:
         cdef const double* data = doubles(values, 1)
         if values.shape[0] != self.popsize:
             raise ValueError(f"expected {self.popsize} values, not {values.shape[0]}")
-        with nogil:
-            rank(data, self.popsize, &self.ranks[0, 0], &self.ranks[1, 0])
-            if data[self.ranks[0, 0]] < INFINITY:
-                self.adapt()
-                self.keep_in_range()
-                self.keep_within_limits()
-                self.take_measures()
+        if self.n < THREADED:
+            self.learn(data)
+        else:
+            with nogil:
+                self.learn(data)
         return self.spread
 
     def degenerate(self):
@@ -215,6 +214,22 @@ cdef class Gaussian:
         if self.coordinate_stuck or self.axis_stuck:
             return "no effect"
         return "ill-conditioned" if ill_conditioned else None
+
+    cdef void draw(self, ChaCha8 random, double* out) noexcept nogil:
+        cdef Py_ssize_t k
+        random.fill_normal(&self.z[0, 0], self.popsize * self.n)                          # (38)
+        self.covariance.shape(&self.z[0, 0], &self.y[0, 0], self.popsize)                 # (39)
+        for k in range(self.popsize):
+            self.locate(&self.y[k, 0], out + k * self.n)                                  # (40)
+            self.foreign[k] = False
+
+    cdef void learn(self, const double* values) noexcept nogil:
+        rank(values, self.popsize, &self.ranks[0, 0], &self.ranks[1, 0])
+        if values[self.ranks[0, 0]] < INFINITY:
+            self.adapt()
+            self.keep_in_range()
+            self.keep_within_limits()
+            self.take_measures()
 
     cdef void adapt(self) noexcept nogil:
         cdef Py_ssize_t n = self.n, i, k

@@ -49,4 +49,9 @@ cdef object aligned_zeros(Py_ssize_t rows, Py_ssize_t width):
     cdef cnp.npy_intp size = rows * width + PADDING
     cdef cnp.ndarray block = cnp.PyArray_ZEROS(1, &size, cnp.NPY_FLOAT64, 0)
     cdef Py_ssize_t skip = (-<size_t> cnp.PyArray_DATA(block) % 64) // sizeof(double)
-    return block[skip : skip + rows * width].reshape(rows, width)
+    cdef cnp.npy_intp[2] shape = [rows, width]
+    cdef cnp.ndarray matrix = cnp.PyArray_SimpleNewFromData(
+        2, shape, cnp.NPY_FLOAT64, <double*> cnp.PyArray_DATA(block) + skip
+    )
+    cnp.set_array_base(matrix, block)
+    return matrix

@@ -5,7 +5,7 @@ cimport numpy as cnp
 from cpython.exc cimport PyErr_CheckSignals
 from cpython.float cimport PyFloat_AS_DOUBLE, PyFloat_Check
 from cpython.ref cimport Py_REFCNT
-from libc.math cimport INFINITY, NAN
+from libc.math cimport INFINITY, NAN, fabs
 from libc.string cimport memcpy
 
 from basin._core.runtime.arrays cimport doubles, new_vector
@@ -23,12 +23,10 @@ cdef class Batch:
     and None otherwise. Of ``candidates``, the cost alone decides whether one is the new best point.
     """
 
-    cdef readonly object task, points
-    cdef public object values
-    cdef public Py_ssize_t started
-    cdef public bint candidates
-
     def __init__(self, task, points, bint candidates=False):
+        self.begin(task, points, candidates)
+
+    cdef begin(self, task, points, bint candidates):
         cdef Py_ssize_t count = len(points)
         self.task, self.points, self.candidates = task, points, candidates
         if task.scalar:
@@ -117,7 +115,17 @@ def all_finite(cnp.ndarray x):
     return True
 
 
-def lowest_below(cnp.ndarray costs, double ceiling=INFINITY):
+def largest_size(cnp.ndarray x):
+    """The largest absolute value in a vector that has no NaN."""
+    cdef const double* data = doubles(x, 1)
+    cdef double largest = 0
+    cdef Py_ssize_t i
+    for i in range(x.shape[0]):
+        largest = max(largest, fabs(data[i]))
+    return largest
+
+
+cpdef Py_ssize_t lowest_below(cnp.ndarray costs, double ceiling=INFINITY) except -2:
     """The index of the first lowest cost, or -1 if none is below ``ceiling``."""
     cdef const double* data = doubles(costs, 1)
     cdef Py_ssize_t i, lowest = -1

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from basin._core.runtime.calls import largest_size
 from basin.api.arguments import step_sizes
 from basin.api.methods.method import Method, Request
 from basin.api.run import Setup
@@ -26,7 +27,7 @@ def options_of(kind: type[SamplingSolver[Any]]) -> tuple[str, ...]:
 def first_state(kind: Callable[..., Any], request: Request) -> Any:
     """The state that starts at ``x0`` with the steps that ``sigma`` asks for."""
     steps = step_sizes(request.sigma, request.x0, request.box)
-    longest = steps.max().item()
+    longest = largest_size(steps)
     return kind(request.x0, longest, np.maximum(steps / longest, 1e-300))
 
 

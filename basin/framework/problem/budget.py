@@ -1,6 +1,6 @@
 """The limits on evaluations, and the exception that ends an iteration at one of them."""
 
-from basin._core.runtime import budget
+from basin._core.runtime import counting
 from basin.framework.termination import Stop, TerminationReason
 
 
@@ -12,7 +12,7 @@ class BudgetSpentError(Exception):
         self.stop = stop
 
 
-class Budget(budget.Budget):
+class Budget(counting.Budget):
     """Counts calls, and refuses those that would pass ``max_nfev`` or ``max_njev``."""
 
     def refusal(self, of_derivatives: bool) -> BudgetSpentError:

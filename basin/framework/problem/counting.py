@@ -1,10 +1,10 @@
 """The one place that counts evaluations, enforces the budget and keeps the best point."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
+from basin._core.runtime.counting import Counter
 from basin._typing import Matrix, Vector
 from basin.evaluation.batch import Batch, Task
 from basin.evaluation.evaluator import Evaluator
@@ -23,24 +23,22 @@ def _plain_cost(residual: Vector) -> float:
     return half_squared_norm(residual)
 
 
-class CountingEvaluator:
+class CountingEvaluator(Counter):
     """Stands between a :class:`Problem` and its evaluator, and writes the run's log.
 
-    It takes points in the solver's coordinates, and gives the evaluator the user's.
-
     Attributes:
-        constrained: Whether a point needs its constraint values to compete for the best.
         slack: How far above 0 an inequality may be at a feasible point.
         cost_of_residual: The loss by which residuals are compared.
         residual_size: How many residuals the first call returned.
     """
 
+    budget: Budget
+    log: EvaluationLog
+    log_scale: LogScale | None
     evaluator: Evaluator
 
     def __init__(self, log: EvaluationLog) -> None:
         self.log, self.budget = log, Budget(log.counts)
-        self.log_scale: LogScale | None = None
-        self.constrained = False
         self.slack = FEASIBILITY_TOLERANCE
         self.cost_of_residual: Callable[[Vector], float] = _plain_cost
         self.residual_size: int | None = None
@@ -50,46 +48,14 @@ class CountingEvaluator:
         """Count on from ``log``."""
         self.log, self.budget.counts = log, log.counts
         self.log_scale = log.space.log_scale
-        if hasattr(self, "evaluator"):
+        if self.evaluator is not None:
             self.evaluator.failures = log.failures
 
-    def call(self, task: Task, x: Vector) -> Any:
-        """The value of a task at one point, which is NaN or None if that is rejected."""
-        before, scale = self.budget.spend(task), self.log_scale
-        value = self.evaluator.evaluate_one(task, x if scale is None else scale.to_user(x))
-        if value is None:
-            return None
-        first, kind = value[0] if type(value) is tuple else value, task.kinds[0]
-        if kind == "residual":
-            self.check_size(first)
-            first = self.cost_of_residual(first)
-        if not self.constrained and kind in ("cost", "residual"):
-            self.log.best.consider(x, float(first), before + 1)
-        return value if scale is None else scale.chain_rule(task.kinds, x, value)
-
-    def evaluate(
-        self, task: Task, points: Matrix, probe: bool, penalties: Vector | None = None
-    ) -> Batch:
-        """Evaluate the rows together. If the budget pays for only some, it raises after those.
-
-        A ``probe`` is no candidate for the best point, and of use only if all of its batch fit.
-        """
-        budget, scale, count = self.budget, self.log_scale, len(points)
-        allowed = budget.allow(task, count, probe)
-        rows = points if allowed == count else points[:allowed]
-        cost_decides = task.scalar and penalties is None and not (probe or self.constrained)
-        batch = Batch(task, rows if scale is None else scale.to_user(rows), cost_decides)
-        try:
-            self.evaluator.evaluate(batch)
-        finally:
-            before = budget.count(task, batch.started)
-            if cost_decides:
-                self.log.best.consider_rows(points, batch.values, before)
-            elif not probe:
-                self.consider(points, *outcomes_of(batch), penalties, before)
-        if allowed < count:
-            raise budget.refusal(False)
-        return batch
+    def consider_batch(
+        self, points: Matrix, batch: Batch, penalties: Vector | None, before: int
+    ) -> None:
+        """Let the points of an evaluated batch compete for the best."""
+        self.consider(points, *outcomes_of(batch), penalties, before)
 
     def consider(
         self,
@@ -100,7 +66,11 @@ class CountingEvaluator:
         before: int,
     ) -> None:
         """Let points compete for the best. ``before`` is the count that precedes the first."""
-        if values is not None or not self.constrained:
+        if values is None and self.constrained:
+            return
+        if values is None and penalties is None:
+            self.consider_rows(points, costs, before)
+        else:
             self.log.best.consider_batch(points, costs, before, values, self.slack, penalties)
 
     def check_size(self, residual: Vector) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from basin._core.runtime.calls import copy_of, lowest_below
+from basin._core.runtime.calls import copy_of
 from basin._typing import Matrix, Vector
 from basin.evaluation.batch import Failure
 from basin.framework.differences.memory import DifferenceMemory
@@ -56,17 +56,6 @@ class BestPoint(Record):
         self.feasible = False
         self.nfev = 0
 
-    def consider(self, x: Vector, cost: float, nfev: int) -> None:
-        """Take note of a feasible point."""
-        if cost < (self.cost + self.penalty if self.feasible else math.inf):
-            self._keep(x, cost, 0.0, True, nfev)
-
-    def consider_rows(self, points: Matrix, costs: Vector, nfev_before: int) -> None:
-        """Take note of feasible points."""
-        row = lowest_below(costs, self.cost + self.penalty if self.feasible else math.inf)
-        if row >= 0:
-            self._keep(points[row], costs.item(row), 0.0, True, nfev_before + row + 1)
-
     def consider_batch(
         self,
         points: Matrix,
@@ -81,9 +70,6 @@ class BestPoint(Record):
         A point is feasible if no inequality is above ``slack`` and its penalty is not ``inf``.
         """
         count = len(costs)
-        if values is None and penalties is None:
-            self.consider_rows(points, costs, nfev_before)
-            return
         penalties = np.zeros(count) if penalties is None else penalties[:count]
         feasible = penalties < math.inf
         violations = np.where(feasible, 0.0 if values is None else values.violation(), math.inf)
@@ -100,10 +86,13 @@ class BestPoint(Record):
                     not self.feasible and (violation, cost) < (self.violation, self.cost)
                 )
             if better:
-                self._keep(points[row], cost, violation, bool(feasible[row]), nfev_before + row + 1)
+                self.keep(points[row], cost, nfev_before + row + 1, violation, bool(feasible[row]))
                 self.penalty = penalty
 
-    def _keep(self, x: Vector, cost: float, violation: float, feasible: bool, nfev: int) -> None:
+    def keep(
+        self, x: Vector, cost: float, nfev: int, violation: float = 0.0, feasible: bool = True
+    ) -> None:
+        """Make ``x`` the best point."""
         self.x, self.given = copy_of(x), None
         self.cost = cost
         self.penalty = 0.0

@@ -104,7 +104,7 @@ class Domain(Record):
 
     def point(self, internal: Vector) -> Vector:
         """The problem's point for one of the search's."""
-        return internal if self.is_open else self.outward(internal[np.newaxis])[0]
+        return self.outward(internal[np.newaxis])[0]
 
     def inward(self, x: Vector, near: Vector | None = None) -> Vector:
         """The search's coordinates of ``x``: of several, those closest to ``near``."""

@@ -1,6 +1,7 @@
 """One run of CMA-ES, as a sampler. The update is ``Gaussian.adapt`` in ``_core/cma``."""
 
 import math
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -25,15 +26,13 @@ class CmaSampler(GenerationSampler):
         distant: The rows of the generation whose points are too far away to be stepped to.
     """
 
+    mean: Any = property(attrgetter("distribution.mean"))
+
     def __init__(self, start: Start, form: str = "cholesky", active: bool = True) -> None:
         super().__init__(start)
         self.distribution = self._distribution(form, active, start.mean, start.sigma)
         self.adjustments += integer_adjustments(start.domain)
         self.distant: list[int] = []
-
-    @property
-    def mean(self) -> Vector:  # type: ignore[override]
-        return self.distribution.mean
 
     def sample(self, count: int | None) -> Matrix:
         if count is None:

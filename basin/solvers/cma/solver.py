@@ -4,10 +4,10 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from basin import _checks
+from basin._core.runtime.calls import largest_size
 from basin._typing import Vector
 from basin.framework.problem.problem import Problem
 from basin.framework.termination import Stop, TerminationReason
@@ -186,7 +186,7 @@ class BoundedCmaEs(CmaEs):
 
 def require_moderate(state: SamplerState) -> None:
     """Refuse a start from which samples may overflow."""
-    if max(np.abs(state.param).max(), state.first_sigma * state.first_scale.max().item()) > 1e200:
+    if max(largest_size(state.param), state.first_sigma * largest_size(state.first_scale)) > 1e200:
         raise ValueError("x0 and sigma must be below 1e200, or samples may overflow: rescale them")
 
 

@@ -127,7 +127,7 @@ class MeritProblem(Problem):
             cost = self.cost_of(sample) if self.penalty.with_cost else 0.0
             with np.errstate(all="ignore"):
                 merit = cost + float(self.penalty.value(sample.g, sample.h))
-        self.log.best.consider(x, merit, self.counter.budget.count(_MERIT, 1) + 1)
+        self.counter.consider_one(x, merit, self.counter.budget.count(_MERIT, 1))
         return merit
 
     def cost_batch(

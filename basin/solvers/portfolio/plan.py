@@ -14,7 +14,7 @@ import numpy as np
 from basin._core.runtime.calls import lowest_below
 from basin._typing import Matrix, Vector
 from basin.framework.solver import StoredPoints
-from basin.framework.termination import Stop
+from basin.framework.termination import Stop, TerminationReason
 from basin.sampling.candidates import Candidates
 from basin.sampling.from_solver import FoldedSolverSampler
 from basin.sampling.policy import PolicySampler
@@ -31,6 +31,7 @@ from basin.solvers.portfolio.stage import Stage
 
 _STRATEGY = Strategy((LARGE, LOCAL, SMALL), growth=4, by_merit=True)
 _OPENING, _POLISH = "opening", "polish"
+_STAGNANT = Stop(TerminationReason.NO_IMPROVEMENT, "its values have ceased to fall")
 #: A stage ends once its recent values vary by this share of their excess over the best.
 _SETTLED = 0.1
 #: A run of CMA-ES ends after this many times its history's window without any progress.
@@ -96,10 +97,12 @@ class Plan(Restarts):
     def verdict(self, solver: Any, run: Run) -> Stop | None:
         if stop := run.stop(solver):
             return stop
-        if run.evaluations >= run.allowance:
-            return OVER_ALLOWANCE
         history, stage = run.history, _stage_of(run)
-        generations = history.window // 3 + 1 if isinstance(run.core, CmaSampler) else 4
+        generations = 4
+        if isinstance(run.core, CmaSampler):
+            generations = history.window // 3 + 1
+            if history.has_not_gained_in(_PATIENCE):
+                return _STAGNANT
         settled = history.has_settled_above(stage.incumbent_cost, _SETTLED, generations)
         return SETTLED_ABOVE if settled else None
 
@@ -136,7 +139,7 @@ class Plan(Restarts):
         if plan.regime == SMALL:
             at_best = self.random.uniform(1)[0] < 0.5
             mean = self.domain.inward(self.x) if at_best else self._near_middle(1.0)
-        return self._evolution(solver, plan.regime, mean, plan.sigma, plan.popsize, plan.allowance)
+        return self._evolution(solver, plan.regime, mean, plan.sigma, plan.popsize)
 
     def _cannot_go_on(self, solver: Any, run: Run) -> Stop | None:
         """Whether a stage has no next batch, or one of probes that would leave nothing to use."""
@@ -187,26 +190,18 @@ class Plan(Restarts):
         sampler = FoldedSolverSampler(state, self.domain, cost)
         return self._run(regime, sampler, self.domain.point(start))
 
-    def _evolution(
-        self,
-        solver: Any,
-        regime: str,
-        mean: Vector,
-        sigma: float,
-        popsize: int,
-        allowance: float = math.inf,
-    ) -> Run:
+    def _evolution(self, solver: Any, regime: str, mean: Vector, sigma: float, popsize: int) -> Run:
         cma = CmaSampler(Start(self.domain, mean, sigma, popsize, self.next_stream()))
-        cma.history.patience = _PATIENCE * cma.history.window
         sampler: Sampler = cma
         if self._is_modelled(solver):
             sampler = PolicySampler(cma, Surrogate(self.domain, solver.surrogate_batch))
-        return self._run(regime, sampler, self.domain.point(mean), allowance)
+        return self._run(regime, sampler, self.domain.point(mean))
 
-    def _run(self, regime: str, sampler: Sampler, x: Vector, allowance: float = math.inf) -> Run:
-        if not isinstance(sampler.core, CmaSampler):
+    def _run(self, regime: str, sampler: Sampler, x: Vector) -> Run:
+        stage = Stage(sampler, x, math.inf, self.cost)
+        if not isinstance(stage.core, CmaSampler):
             self.begun += 1
-        return Run(Stage(sampler, x, math.inf, self.cost), self.begun - 1, regime, allowance)
+        return Run(stage, self.begun - 1, regime)
 
     def _left(self, solver: Any) -> float:
         """The evaluations left, which against the clock are an estimate."""
