@@ -9,9 +9,10 @@ meeting the constraints, free of their units. It is then
 - *the best* if its value is not meaningfully above the known optimum;
 - *a local minimum* if a polish by SciPy from it lowers the value by nothing meaningful, and ends
   at a point that is enclosed by higher values. For each real variable and each direction, the
-  value must rise within a tenth of the variable's size, even with the others minimised again.
-  So a plateau, a saddle and a valley that runs off to infinity are no minima. With integers, no
-  point that differs by at most 1 in each may be meaningfully lower, with its reals minimised again.
+  value must rise within a tenth of the variable's size, even with the others minimised again, and
+  a fit's Jacobian must have full rank. So a plateau, a saddle and a valley that runs off to
+  infinity are no minima. With integers, no point that differs by at most 1 in each may be
+  meaningfully lower, with its real variables minimised again.
 """
 
 import enum
@@ -31,6 +32,10 @@ NOISE_MULTIPLE = 10.0
 _STEPS = (1e-4, 1e-3, 1e-2, 3e-2, 0.1)
 #: The least rise that encloses a point, as a share of the resolution.
 _RISE = 1e-3
+#: The distance from a bound, as a share of the scale, at which a variable is on it.
+_ON_BOUND = 1e-6
+#: The condition of a Jacobian with columns of length 1, above which its square is singular.
+_CONDITION = 1e7
 
 
 class Place(enum.Enum):
@@ -95,7 +100,9 @@ class Judge:
             return Place.ABOVE_MINIMUM
         sides = itertools.product(np.flatnonzero(self._real), (-1, 1))
         enclosed = all(self._rises(polished, index, sign) for index, sign in sides)
-        return Place.LOCAL_MINIMUM if enclosed else Place.NOT_ENCLOSED
+        if enclosed and not self._has_dependent_parameters(polished):
+            return Place.LOCAL_MINIMUM
+        return Place.NOT_ENCLOSED
 
     def _is_feasible(self, x: Vector) -> bool:
         lower, upper = self._problem.box
@@ -127,14 +134,11 @@ class Judge:
         """Whether a bound or higher values lie on one side of ``x`` along one variable."""
         problem = self._problem
         level = problem.value(x)
-        # Far along a valley, large terms cancel and the value loses its digits.
-        near = x * (1 + 1e-14 * np.random.default_rng(0).uniform(-1, 1, (8, x.size)))
-        rounding = np.ptp([problem.value(z) for z in near])
-        rise = _RISE * problem.resolution + 1e-10 * abs(level) + 100 * rounding
+        rise = _RISE * problem.resolution + 1e-10 * abs(level)
         size = max(abs(x[index]), problem.scale[index])
         others = self._real & (np.arange(x.size) != index)
         bound = problem.box[int(sign > 0), index]
-        if abs(bound - x[index]) <= 1e-6 * problem.scale[index]:
+        if abs(bound - x[index]) <= _ON_BOUND * problem.scale[index]:
             return True
         moved, distance = x, 0.0
         for step in _STEPS:
@@ -147,6 +151,17 @@ class Judge:
             if abs(change) > rise:
                 return change > 0
         return False
+
+    def _has_dependent_parameters(self, x: Vector) -> bool:
+        """Whether a fit is so far along a valley that no polish could follow it further."""
+        problem = self._problem
+        inside = (np.abs(problem.box - x) > _ON_BOUND * problem.scale).all(axis=0)
+        if problem.data is None or not inside.any():
+            return False
+        steps = 1e-30j * np.diag(problem.scale)[inside]
+        slopes = np.array([problem.function(x + step).imag for step in steps])
+        slopes /= np.linalg.norm(slopes, axis=1, keepdims=True)
+        return bool(not np.isfinite(slopes).all() or np.linalg.cond(slopes) > _CONDITION)
 
     def _polish(self, x: Vector, free: NDArray[np.bool_] | None = None) -> Vector:
         """The lowest point that SciPy finds from ``x`` by moving the ``free`` variables.
