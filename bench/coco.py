@@ -11,7 +11,6 @@ together take about an hour of one core, most of it for pycma's surrogate in 20 
 import argparse
 import contextlib
 import itertools
-import json
 import warnings
 from pathlib import Path
 from time import process_time
@@ -22,11 +21,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bench.coco_contenders import CONTENDERS, PEERS, Contender
-from bench.coco_problems import SUITES, TARGETS, Case, RunOver, Trial
+from bench.coco_problems import SUITES, Case, RunOver, Trial
+from bench.coco_records import recorded, share
 from bench.measure import hardware, print_table
 
 BUDGETS = (50, 200, 2000)
-RECORDS = Path("build", "coco")
 
 
 class Run(NamedTuple):
@@ -57,18 +56,10 @@ def runs_of(name: str, suite: str, reuse: bool, jobs: int) -> Runs:
     contender = CONTENDERS[name]
     runs = {}
     for budget in contender.budgets:
-        path = RECORDS / f"{suite}-{name}-{budget}.json"
-        if not (reuse and path.exists()):
-            work = (joblib.delayed(run_one)(contender, case, budget) for case in SUITES[suite]())
-            path.write_text(json.dumps(joblib.Parallel(jobs)(work)))
-        runs[budget] = [Run(*fields) for fields in json.loads(path.read_text())]
+        work = (joblib.delayed(run_one)(contender, case, budget) for case in SUITES[suite]())
+        records = recorded(f"{suite}-{name}-{budget}", work, reuse, jobs)
+        runs[budget] = [Run(*fields) for fields in records]
     return runs
-
-
-def share(runs: list[Run], budget: float) -> float:
-    """The share of the targets reached in ``budget`` evaluations a variable."""
-    reached = sum(np.searchsorted(run.hits, budget * run.n, side="right") for run in runs)
-    return float(reached / (len(runs) * len(TARGETS)))
 
 
 def row(label: str, runs: Runs) -> list[object]:
@@ -117,7 +108,6 @@ def main() -> None:
     parser.add_argument("--plot", type=Path, metavar="FILE", help="where to draw the curves")
     arguments = parser.parse_args()
 
-    RECORDS.mkdir(parents=True, exist_ok=True)
     print(hardware(), end="\n\n")
     everything = {}
     for suite in arguments.suites:
