@@ -10,21 +10,33 @@ from basin._typing import Vector
 from basin.framework.criteria import Criterion, MaxCostEvals, MaxIter, MaxTime, TargetCost
 from basin.framework.space.box import Box
 
-# What other libraries call basin's options, where the spelling alone would not lead there.
-_NAMES_ELSEWHERE = {
+#: The options of SciPy's optimisers, and basin's names for them.
+SCIPY_NAMES = {
+    "maxiter": "max_iter",
     "maxfev": "max_evals",
-    "maxfevals": "max_evals",
+    "maxfun": "max_evals",
     "max_nfev": "max_evals",
-    "ftarget": "target",
-    "xtol": "tol_x",
-    "ftol": "tol_fun",
     "gtol": "tol_grad",
+    "xtol": "tol_x",
+    "xatol": "tol_x",
+    "ftol": "tol_fun",
+    "fatol": "tol_fun",
+    "maxcor": "memory",
+    "initial_trust_radius": "radius",
     "workers": "n_jobs",
-    "verbose": "progress",
-    "disp": "progress",
     "rng": "seed",
+    "return_all": "history",
+}
+# An error offers these too. They belong to other libraries, or differ in meaning from basin's.
+_NAMES_ELSEWHERE = SCIPY_NAMES | {
+    "disp": "progress",
+    "verbose": "progress",
+    "hessp": "hess",
+    "maxfevals": "max_evals",
+    "ftarget": "target",
     "random_state": "seed",
 }
+_SCIPY_SPELLINGS = {*SCIPY_NAMES, "options", "tol", "disp", "hessp"}
 
 
 def box_from_pairs(bounds: Any, x0: Vector) -> Box | None:
@@ -115,10 +127,36 @@ def refuse_unknown_options(
     owner: str, given: Mapping[str, Any], known: Collection[str], general: Collection[str]
 ) -> None:
     """Refuse an option that is not ``known``, and offer the nearest, or a ``general`` argument."""
-    for name in given:
+    for name, value in given.items():
         if name not in known:
             names = [*known, *general]
-            usual = _NAMES_ELSEWHERE.get(name)
-            hint = _checks.nearest_name(usual if usual in names else name, names)
             listed = f" Its options are {', '.join(sorted(known))}." if known else ""
-            raise TypeError(f"{owner} has no option {name!r}.{hint or listed}")
+            hint = _our_spelling(name, value, names) or listed
+            is_minimize = "hess" in general and "callback" in general  # not a fit, nor AskTell
+            if is_minimize and name in _SCIPY_SPELLINGS:
+                hint += (
+                    " To keep SciPy's spellings, call scipy.optimize.minimize with "
+                    "method=basin.scipy_method(name)."
+                )
+            raise TypeError(f"{owner} has no option {name!r}.{hint}")
+
+
+def tolerances_for_tol(known: Collection[str]) -> list[str]:
+    """The options that SciPy's ``tol`` stands for, in a method that has the ``known`` ones."""
+    names = ("tol_grad",) if "tol_grad" in known else ("tol_x", "tol_fun")
+    return [name for name in names if name in known]
+
+
+def _our_spelling(name: str, value: Any, names: Collection[str]) -> str:
+    """A sentence that says what to write in place of an unknown option, or nothing."""
+    if name == "options":
+        keys = value if isinstance(value, Mapping) else ()
+        ours = [usual for key in keys if (usual := _NAMES_ELSEWHERE.get(key, key)) in names]
+        example = ", ".join(f"{usual}=..." for usual in ours)
+        return f" Give each option as a keyword argument{example and ', as in '}{example}."
+    if name == "tol":
+        ours = tolerances_for_tol(names)
+        return f" Did you mean {' and '.join(map(repr, ours))}?" if ours else ""
+    if name in _NAMES_ELSEWHERE:
+        return f" Did you mean {usual!r}?" if (usual := _NAMES_ELSEWHERE[name]) in names else ""
+    return _checks.nearest_name(name, names)

@@ -10,28 +10,13 @@ import numpy as np
 
 from basin import _checks
 from basin._typing import Vector
-from basin.api.arguments import read_box
+from basin.api.arguments import SCIPY_NAMES, read_box, tolerances_for_tol
 from basin.api.methods.table import find_method, method_name
 from basin.api.minimize import minimize
 from basin.framework.result import Result
 from basin.framework.termination import TerminationReason
 from basin.observers.callback import Progress
 
-_OUR_NAMES = {
-    "maxiter": "max_iter",
-    "maxfev": "max_evals",
-    "maxfun": "max_evals",
-    "gtol": "tol_grad",
-    "xtol": "tol_x",
-    "xatol": "tol_x",
-    "ftol": "tol_fun",
-    "fatol": "tol_fun",
-    "maxcor": "memory",
-    "initial_trust_radius": "radius",
-    "workers": "n_jobs",
-    "rng": "seed",
-    "return_all": "history",
-}
 _STATUS = {
     TerminationReason.MAX_ITER: 1,
     TerminationReason.MAX_COST_EVALS: 1,
@@ -50,7 +35,8 @@ def scipy_method(name: str) -> Callable[..., Any]:
     SciPy's, such as ``maxiter``, ``maxfev``, ``gtol`` and ``disp``. An unknown one is refused. The
     callback takes ``xk`` or ``intermediate_result``, and ends the run by raising ``StopIteration``.
     A start outside the bounds is moved onto them. The ``OptimizeResult`` has a ``status`` of 0 for
-    success, 1 for a spent budget, 99 for a callback's stop and 2 otherwise.
+    success, 1 for a spent budget, 99 for a callback's stop and 2 otherwise. ``rng`` may be a NumPy
+    ``Generator``, from which the run's seed is drawn.
     """
     if not isinstance(name, str):
         raise TypeError(f"name must be the name of a method, such as 'cma-es', not {name!r}")
@@ -112,13 +98,14 @@ class _ScipyMethod:
         for name, value in given.items():
             # SciPy passes None for what its caller left out, also for arguments added in future.
             if value is not None:
-                if (ours := _OUR_NAMES.get(name, name)) in options:
+                if (ours := SCIPY_NAMES.get(name, name)) in options:
                     raise TypeError(f"options gives {ours} twice, once under SciPy's name")
                 options[ours] = value
+        if "seed" in options:
+            options["seed"] = _as_seed(options["seed"])
         if tol is not None:
-            known = find_method(self.name).options
-            names = ("tol_grad",) if "tol_grad" in known else ("tol_x", "tol_fun")
-            tolerances = {name: _checks.tolerance("tol", tol) for name in names if name in known}
+            names = tolerances_for_tol(find_method(self.name).options)
+            tolerances = {name: _checks.tolerance("tol", tol) for name in names}
             if not tolerances:
                 raise ValueError(f"method {self.name!r} has no tolerance for tol to set")
             options = tolerances | options
@@ -131,6 +118,13 @@ class _HessianFromProducts:
 
     def __call__(self, x: Vector, *args: Any) -> Any:
         return np.array([self.product(x.copy(), axis, *args) for axis in np.eye(x.size)])
+
+
+def _as_seed(rng: Any) -> Any:
+    """A number drawn from one of NumPy's sources of random numbers. Anything else stays."""
+    if isinstance(rng, np.random.Generator | np.random.BitGenerator | np.random.SeedSequence):
+        return int.from_bytes(np.random.default_rng(rng).bytes(6))
+    return rng
 
 
 def _by_scipys_convention(callback: Any) -> Callable[[Progress], None]:

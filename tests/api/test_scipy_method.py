@@ -93,3 +93,20 @@ def test_basinhopping_may_step_outside_the_bounds():
 def test_a_misspelt_method_is_refused_at_once():
     with pytest.raises(ValueError, match="Did you mean 'cma-es'"):
         basin.scipy_method("cmaes")
+
+
+@pytest.mark.parametrize("source", [np.random.default_rng, np.random.PCG64, np.random.SeedSequence])
+@pytest.mark.parametrize("name", ["rng", "seed"])
+def test_numpys_random_sources_give_the_seed(name, source):
+    first, same, other = (
+        under_scipy("cma-es", options={name: source(seed), "maxfev": 60}) for seed in (1, 1, 2)
+    )
+    assert first.fun == same.fun != other.fun
+    assert basin.minimize(rosen, [-1.2, 1], seed=first.seed, max_evals=60).fun == first.fun
+
+
+def test_a_generator_moves_on_between_runs():
+    options = {"rng": np.random.default_rng(1), "maxfev": 60}
+    assert (
+        under_scipy("cma-es", options=options).seed != under_scipy("cma-es", options=options).seed
+    )
