@@ -1,5 +1,7 @@
 """Packs the user's functions for another process, and their exceptions for the parent."""
 
+import ctypes
+import io
 import pickle
 import traceback
 from collections.abc import Mapping
@@ -15,10 +17,21 @@ class RemoteError(Exception):
     """Shows a worker's traceback, as the cause of the exception that it raised."""
 
 
+class _TaskPickler(cloudpickle.Pickler):
+    """Refuses a ctypes library, which cloudpickle would pack but no worker could load."""
+
+    def reducer_override(self, obj: Any) -> Any:
+        if type(obj) in (ctypes.CDLL, ctypes.PyDLL):
+            raise TypeError(f"cannot pickle the ctypes library {obj._name!r}")
+        return super().reducer_override(obj)
+
+
 def pack_tasks(tasks: Mapping[str, Task]) -> bytes:
     """All the tasks in one pickle, so that what they share is sent once."""
     try:
-        return cloudpickle.dumps(dict(tasks))
+        with io.BytesIO() as file:
+            _TaskPickler(file).dump(dict(tasks))
+            return file.getvalue()
     except Exception as error:
         raise TypeError(
             f"the function cannot be sent to worker processes ({error}): use backend='threads', "

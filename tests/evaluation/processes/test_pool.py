@@ -173,6 +173,15 @@ def test_a_warm_worker_follows_the_directory_environment_and_source(tmp_path, mo
     assert set(evaluate(module.f, column(4), 5, n_jobs=2).state.costs) == {112}
 
 
+@pytest.mark.parametrize("backend", ["processes", "loky"])
+def test_a_ctypes_library_in_a_closure_is_refused_like_a_lock(backend):
+    library = ctypes.CDLL(None)
+    with pytest.raises(TypeError, match=r"cannot be sent.*ctypes library.*backend='threads'"):
+        evaluate(lambda x: library.abs(-1), column(4), n_jobs=2, backend=backend)
+    threaded = evaluate(lambda x: library.abs(-1), column(4), n_jobs=2, backend="threads")
+    assert set(threaded.state.costs) == {1}
+
+
 def test_a_function_that_cannot_travel_is_an_error_even_when_rejecting():
     lock = threading.Lock()
     with pytest.raises(TypeError, match=r"cannot be sent.*backend='threads'"):
