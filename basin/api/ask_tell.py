@@ -17,7 +17,7 @@ from basin.api.objective import objective_problem
 from basin.api.run import RunOptions, seed_of_run
 from basin.api.told_search import ToldSearch
 from basin.api.variables import read_variables
-from basin.framework.problem.constraints import constraints_of
+from basin.framework.problem.constraints import constraints_of, refuse_truth_values
 from basin.framework.result import Result
 from basin.framework.space.view import for_the_user
 from basin.framework.termination import TerminationReason
@@ -228,6 +228,7 @@ class AskTell:
                 "constraints are told only for those without a function: declare them, as in "
                 'AskTell(..., constraints={"type": "ineq"})'
             )
+        refuse_truth_values("constraints holds", given)
         rows = _checks.numbers("constraints", given)
         if rows.ndim > 2 or (rows.shape[:1] != (count,) and not (count == 1 and rows.ndim < 2)):
             raise ValueError(

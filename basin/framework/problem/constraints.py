@@ -65,7 +65,9 @@ class _Range:
         if self.function is None:
             raw = told if self.matrix is None else self.matrix @ x
         else:
-            raw = as_vector(self.function(x.copy(), *self.args), self.name)
+            returned = self.function(x.copy(), *self.args)
+            refuse_truth_values(f"{self.name} returned", returned)
+            raw = as_vector(returned, self.name)
         rows, signs, offsets, split = self._layout(raw.size, "values")
         values = signs * raw[rows] - offsets
         return ConstraintValues(values[:split], values[split:])
@@ -86,6 +88,19 @@ class _Range:
                 f"{self.name} has {self.lower.size} limits, but it returned {size} {what}"
             )
         return _layout(self.lower.tobytes(), self.upper.tobytes(), size)
+
+
+def refuse_truth_values(source: str, values: Any) -> None:
+    """Refuse a comparison in place of a margin. False is 0, so it would satisfy the constraint."""
+    if isinstance(values, list | tuple):
+        for value in values:
+            refuse_truth_values(source, value)
+    elif isinstance(values, bool) or getattr(getattr(values, "dtype", None), "kind", "") == "b":
+        raise ReturnValueError(
+            f"{source} True or False, but a constraint's value must be a margin, such as "
+            "x[0] - 1 for x[0] >= 1. For a rule that has no margin, use the option feasible of "
+            "method 'cma-es'"
+        )
 
 
 @functools.lru_cache(maxsize=256)
