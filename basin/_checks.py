@@ -31,9 +31,13 @@ def real_number(name: str, value: Any) -> float:
     """A number that is not NaN."""
     if type(value) is not float and (isinstance(value, bool) or not isinstance(value, Real)):
         raise TypeError(f"{name} must be a real number, not {value!r}")
-    if math.isnan(value):
+    try:
+        number = float(value)
+    except OverflowError:
+        raise ValueError(f"{name} is too large for float64") from None
+    if math.isnan(number):
         raise ValueError(f"{name} must be a real number, not NaN")
-    return float(value)
+    return number
 
 
 def positive(name: str, value: Any) -> float:
