@@ -72,9 +72,12 @@ class Failure:
 def describe_point(x: Vector, names: tuple[str, ...] | None = None) -> str:
     """A point to all its digits, or the rows of a vectorised call, for a message."""
     if x.ndim == 2:
-        return f"these {len(x)} points in one call:\n{x!r}"
+        columns = "" if names is None else f", with the columns {names}"
+        return f"these {len(x)} points in one call{columns}:\n{x!r}"
     if names is not None and len(names) == x.size <= 100:
-        return f"the point {dict(zip(names, x.tolist(), strict=True))}"
+        # Whole numbers are written as int, which is what an integer parameter must be.
+        values = [int(v) if v.is_integer() and abs(v) <= 2**53 else v for v in x.tolist()]
+        return f"the point {dict(zip(names, values, strict=True))}"
     return f"the point x = {x.tolist() if x.size <= 100 else x!r}"
 
 
