@@ -61,7 +61,7 @@ def report(result: "Result") -> str:
     """The text of :meth:`Result.report`."""
     if result.residuals is None:
         raise TypeError("only the result of a fit has a report: print this one instead")
-    fit, n = result.fit or Fit(), result.x.size
+    fit, n = result.fit or Fit(tuple(result.params or ()) or None), result.x.size
     # Control characters in a name must not reach the terminal.
     names = [
         f"x[{j}]" if fit.names is None else repr(fit.names[j])[1:-1]
