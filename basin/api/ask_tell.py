@@ -137,6 +137,7 @@ class AskTell:
         checkpoint is opened again, the first ``ask()`` gives any points that are still out.
         """
         count = None if count is None else _checks.whole_number("count", count)
+        _checks.fits_in_memory(f"count={count}", 6 * (count or 0) * (self._n + 8), "ask for fewer")
         with self._lock:
             self._require_open()
             if count is None and len(self._out_before):
