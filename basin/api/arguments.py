@@ -96,7 +96,8 @@ def step_sizes(sigma: Any, x0: Vector, box: Box | None) -> Vector:
         return np.where(steps > 0, steps, 1.0)
     steps = 0.5 * np.abs(x0)
     longest = steps.max()
-    steps[steps <= 1e-14 * longest] = longest or 1.0
+    # A start of exactly 1 is no rounding error, and is where every log scale begins.
+    steps[(steps <= 1e-14 * longest) & (x0 != 1)] = longest or 1.0
     if box is not None:
         quarter = 0.25 * box.upper - 0.25 * box.lower
         steps = np.where((quarter > 0) & (quarter < 1e19), quarter, steps)

@@ -46,7 +46,9 @@ class Variables(NamedTuple):
             return self.sigma
         steps = self.sigma.copy()
         if (scale := self.space.log_scale) is not None:
-            steps[scale.columns] = np.log1p(steps[scale.columns] / scale.start)
+            with np.errstate(over="ignore", under="ignore"):
+                shares = np.clip(steps[scale.columns] / scale.start, 1e-300, 1e300)
+            steps[scale.columns] = np.log1p(shares)
         return np.where(np.isnan(steps), step_sizes(None, self.search_x0, self.search_box), steps)
 
     def identity(self) -> dict[str, Any]:
@@ -62,7 +64,7 @@ class Variables(NamedTuple):
 def read_variables(x0: Any, bounds: Any, integrality: Any, sigma: Any) -> Variables:
     """The variables of ``minimize`` or ``AskTell``."""
     if not isinstance(x0, Mapping):
-        start = _checks.point("x0", x0)
+        start = read_start("x0", x0)
         return Variables(UNNAMED, start, box_from_pairs(bounds, start), integrality, sigma)
     variables = named_variables("x0", x0, bounds=bounds, integrality=integrality)
     if sigma is None:
@@ -74,16 +76,30 @@ def read_variables(x0: Any, bounds: Any, integrality: Any, sigma: Any) -> Variab
     else:
         steps = _checks.step_sizes("sigma", sigma, n)
     own = np.full(n, np.nan) if variables.sigma is None else variables.sigma
+    if (isinstance(sigma, Mapping) or np.ndim(sigma)) and (twice := ~np.isnan(own + steps)).any():
+        raise ValueError(
+            f"sigma has a step for {space.label(int(twice.argmax()))}, and so has its "
+            "basin.Parameter: leave one of them out"
+        )
     return variables._replace(sigma=np.where(np.isnan(own), steps, own))
+
+
+def read_start(argument: str, given: Any) -> Vector:
+    """A start that is no dict."""
+    items = given if isinstance(given, list | tuple) else [given]
+    if Parameter in map(type, items):
+        raise TypeError(
+            f'each basin.Parameter needs a name: give {argument} as a dict, as in {{"rate": ...}}'
+        )
+    return _checks.point(argument, given)
 
 
 def named_variables(argument: str, given: Mapping[Any, Any], **superseded: Any) -> Variables:
     """The variables of a dict. The ``superseded`` arguments must have been left out."""
     for name, value in superseded.items():
         if value is not None:
-            raise ValueError(
-                f"{name} cannot be given when {argument} is a dict: say it in each basin.Parameter"
-            )
+            mend = "its keys are the names" if name == "names" else "say it in each basin.Parameter"
+            raise ValueError(f"{name} cannot be given when {argument} is a dict: {mend}")
     if not given:
         raise ValueError(f"{argument} is empty: give a starting value for each variable")
     parameters = [_parameter(argument, name, value) for name, value in given.items()]

@@ -8,7 +8,7 @@ import numpy as np
 
 from basin import _checks
 from basin._typing import Mask, Vector
-from basin.api.variables import Variables, named_variables
+from basin.api.variables import Variables, named_variables, read_start
 from basin.framework.space.box import Box
 from basin.framework.space.space import UNNAMED, Space
 
@@ -18,7 +18,7 @@ def fit_variables(argument: str, x0: Any, bounds: Any, names: Any, fixed: Any) -
     if isinstance(x0, Mapping):
         variables = named_variables(argument, x0, bounds=bounds, names=names)
     else:
-        start = _checks.point(argument, x0)
+        start = read_start(argument, x0)
         labels = parameter_names(names, start.size)
         space = UNNAMED if labels is None else Space(labels)
         variables = Variables(space, start, box_from_sides(bounds, start, argument))

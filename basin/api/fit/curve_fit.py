@@ -11,7 +11,7 @@ from basin.api.fit.arguments import box_from_sides
 from basin.api.fit.data import Curve, Errors, finite_data, predictors
 from basin.api.fit.keywords import NamedCurve, WithKeywords
 from basin.api.fit.least_squares import least_squares
-from basin.api.variables import named_variables
+from basin.api.variables import named_variables, read_start
 from basin.framework.result import Result
 
 
@@ -53,7 +53,7 @@ def curve_fit(
     if isinstance(p0, Mapping):
         space = named_variables("p0", p0, bounds=options.get("bounds")).space
     else:
-        p0 = _checks.point("p0", p0)
+        p0 = read_start("p0", p0)
         box_from_sides(options.get("bounds"), p0, "p0")
     measured = finite_data("ydata", ydata)
     if not measured.size:
@@ -62,8 +62,9 @@ def curve_fit(
     extra = len(args) if isinstance(args, tuple) else 1
     data = predictors(xdata), measured, Errors.of(sigma, measured)
     if isinstance(p0, Mapping):
-        named_jac = WithKeywords.of("jac", jac, space, extra) if callable(jac) else jac
-        curve: Curve = NamedCurve(WithKeywords.of("model", model, space, extra), named_jac, *data)
+        call = space, extra, measured.shape
+        named_jac = WithKeywords.of("jac", jac, *call) if callable(jac) else jac
+        curve: Curve = NamedCurve(WithKeywords.of("model", model, *call), named_jac, *data)
     else:
         curve, names = Curve(model, jac, *data), _names_in_signature(model, p0.size, extra)
         if options.get("names") is None:

@@ -18,33 +18,42 @@ class WithKeywords:
 
     Attributes:
         others: The names under which it takes the further ``args``, if its signature tells.
+        shape: That of the data, to which a derivative by name is broadcast.
     """
 
     name: str
     function: Callable[..., Any]
     space: Space
     others: tuple[str, ...]
+    shape: tuple[int, ...]
 
     @classmethod
     def of(
-        cls, name: str, function: Callable[..., Any], space: Space, extra: int
+        cls,
+        name: str,
+        function: Callable[..., Any],
+        space: Space,
+        extra: int,
+        shape: tuple[int, ...],
     ) -> "WithKeywords":
         """Refuse a function that cannot take these parameters and ``extra`` further arguments."""
         assert space.names is not None
         try:
             signature = inspect.signature(function)
         except (TypeError, ValueError):  # a compiled function need not have one
-            return cls(name, function, space, ())
+            return cls(name, function, space, (), shape)
         listed = list(signature.parameters.values())[1:]
         named = [each.name for each in listed if each.kind is each.POSITIONAL_OR_KEYWORD]
         others = tuple(each for each in named if each not in space.names)[:extra]
+        if len(others) < extra:  # the rest go to its *args, so all must go by position
+            others = ()
         try:
             signature.bind(*range(1 + extra - len(others)), **dict.fromkeys(space.names + others))
         except TypeError as error:
             raise TypeError(
                 f"p0 has the parameters {space.names}, but {name} takes {signature}: {error}"
             ) from None
-        return cls(name, function, space, others)
+        return cls(name, function, space, others, shape)
 
     def __call__(self, xdata: Any, *values: Any) -> Any:
         names, integer = self.space.names, self.space.integer
@@ -56,9 +65,7 @@ class WithKeywords:
         args = values[len(names) :]
         keywords.update(zip(self.others, args, strict=False))
         returned = self.function(xdata, *args[len(self.others) :], **keywords)
-        if isinstance(returned, tuple) and len(returned) == 2:
-            return returned[0], derivatives_in_order(self.space, self.name, returned[1])
-        return derivatives_in_order(self.space, self.name, returned)
+        return derivatives_in_order(self.space, self.name, returned, self.shape)
 
 
 def _whole(value: Any) -> Any:

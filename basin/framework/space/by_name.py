@@ -22,8 +22,6 @@ class _ByName:
         returned = self.function(self.space.argument(x), *args)
         if not self.has_derivative:
             return returned
-        if isinstance(returned, tuple) and len(returned) == 2 and isinstance(returned[1], Mapping):
-            return returned[0], derivatives_in_order(self.space, self.name, returned[1])
         return derivatives_in_order(self.space, self.name, returned)
 
 
@@ -34,12 +32,24 @@ def by_name(
     return _ByName(space, name, function, has_derivative) if space.by_name else function
 
 
-def derivatives_in_order(space: Space, name: str, returned: Any) -> Any:
-    """A gradient or a Jacobian, from a dict with a number or a column for each parameter."""
+def derivatives_in_order(
+    space: Space, name: str, returned: Any, shape: tuple[int, ...] = ()
+) -> Any:
+    """What a function returned, with an array in place of its dict of derivatives, if it has one.
+
+    The dict may be the second of a pair. It has a number or a column for each parameter. These
+    are broadcast against each other and against ``shape``.
+    """
+    is_pair = isinstance(returned, tuple | list) and len(returned) == 2
+    if is_pair and isinstance(returned[1], Mapping):
+        return returned[0], derivatives_in_order(space, name, returned[1], shape)
     if not isinstance(returned, Mapping):
         return returned
     columns = space.in_order(returned, f"what {name} returned")
     try:
-        return np.stack(np.broadcast_arrays(*columns), axis=-1)
+        return np.stack(np.broadcast_arrays(np.empty(shape), *columns)[1:], axis=-1)
     except ValueError:
-        raise ReturnValueError(f"the columns that {name} returned differ in length") from None
+        others = f", or from the data's {shape}" if shape else ""
+        raise ReturnValueError(
+            f"the columns that {name} returned differ in shape from each other{others}"
+        ) from None

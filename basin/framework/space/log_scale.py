@@ -13,6 +13,9 @@ from basin._core.space.logarithms import exp_of, log_of
 from basin._typing import Mask, Matrix, Vector
 from basin.evaluation.values import is_sparse
 from basin.framework.record import Record
+from basin.framework.space.parameter import LARGEST_INTEGER
+
+_LARGEST_EXPONENT = 708.0
 
 
 class LogScale(Record):
@@ -24,7 +27,7 @@ class LogScale(Record):
         self.n, self.columns = start.size, np.flatnonzero(logarithmic)
         self.start, self.integer = start[logarithmic], integer[logarithmic]
         self.lower = np.maximum(lower[logarithmic], sys.float_info.min)
-        self.upper = np.minimum(upper[logarithmic], sys.float_info.max)
+        self.upper = np.minimum(upper[logarithmic], _largest(self.integer))
 
     def to_search(self, points: Matrix) -> Matrix:
         """The solver's coordinates of the user's points. 0 and below become ``-inf``."""
@@ -74,15 +77,34 @@ class LogScale(Record):
             return (hessian + sys.modules["scipy.sparse"].diags_array(diagonal)).tocsr()
         return np.ascontiguousarray(hessian + np.diag(diagonal))
 
+    @np.errstate(all="ignore")
+    def users_hessian(self, x: Vector, hessian: Any, gradient: Vector) -> Any:
+        """The Hessian by the user's variables, from the solver's derivatives at ``x``."""
+        factors = 1 / self.slopes(x)
+        rows = scaled_columns(self.with_curvature(hessian, -gradient), factors)
+        return scaled_columns(rows.T, factors).T
+
+    def at_an_end(self, x: Vector) -> int | None:
+        """The first variable of the user's point that has run out of floating-point numbers."""
+        values = x[self.columns]
+        ended = (values <= sys.float_info.min) | (values >= _largest(self.integer))
+        return int(self.columns[ended.argmax()]) if ended.any() else None
+
     def _logarithms(self, values: Matrix) -> Matrix:
         return 1 + (log_of(values) - log_of(self.start))
 
     @np.errstate(over="ignore", under="ignore")
     def _exponentials(self, t: Matrix) -> Matrix:
         """A bound in t gives exactly the bound in x, and rounding never passes it."""
-        values = np.clip(self.start * exp_of(t - 1), self.lower, self.upper)
+        # x / x0 may overflow or underflow where x does not, so a large exponent is split.
+        first = np.clip(t - 1, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
+        values = np.clip(self.start * exp_of(first) * exp_of(t - 1 - first), self.lower, self.upper)
         values = np.where(t <= self._logarithms(self.lower), self.lower, values)
         return np.where(t >= self._logarithms(self.upper), self.upper, values)
+
+
+def _largest(integer: Mask) -> Vector:
+    return np.where(integer, LARGEST_INTEGER, sys.float_info.max)
 
 
 def scaled_columns(matrix: Any, factors: Vector) -> Any:

@@ -5,6 +5,9 @@ from dataclasses import KW_ONLY, dataclass
 
 from basin import _checks
 
+#: Up to here, float64 holds every whole number.
+LARGEST_INTEGER = 2**53
+
 
 @dataclass(frozen=True)
 class Parameter:
@@ -18,7 +21,8 @@ class Parameter:
         lower, upper: The bounds. None leaves a side open.
         log: Whether to search the logarithm. Choose it for a positive parameter whose order of
             magnitude is unknown.
-        integer: Whether it takes whole numbers only. Functions then get an ``int``.
+        integer: Whether it takes whole numbers only. Functions then get an ``int``. With ``log``,
+            it is at least 1.
         fixed: Whether it keeps its ``start``.
         sigma: How far from ``start`` to look at first, in the parameter's own units. On a log
             scale, that is a factor of 1 + ``sigma`` / ``start`` each way.
@@ -56,6 +60,8 @@ class Parameter:
             raise ValueError(f"start must be {wanted}, not {self.start!r}")
         if self.integer and not start.is_integer():
             raise ValueError(f"start must be a whole number, since integer=True, not {start!r}")
+        if self.integer and abs(self.start) > LARGEST_INTEGER:
+            raise ValueError(f"start is {self.start}, but float64 holds integers only up to 2**53")
         if not lower <= start <= upper:
             raise ValueError(
                 f"start is {self.start}, outside its bounds ({self.lower}, {self.upper}): "
@@ -71,6 +77,7 @@ def bounds_of(parameter: Parameter) -> tuple[float, float]:
     if not (lower <= upper and lower < math.inf and upper > -math.inf):
         raise ValueError(f"the bounds {given} hold no point: lower must not be above upper")
     if parameter.integer:
+        lower = 1.0 if parameter.log and lower == -math.inf and upper > 0 else lower
         lower = float(math.ceil(lower)) if math.isfinite(lower) else lower
         upper = float(math.floor(upper)) if math.isfinite(upper) else upper
         if lower > upper:

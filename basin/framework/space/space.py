@@ -11,6 +11,7 @@ from basin.evaluation.values import ReturnValueError
 from basin.framework.record import Record
 from basin.framework.space.box import Box
 from basin.framework.space.log_scale import LogScale, scaled_columns
+from basin.framework.termination import Stop, TerminationReason
 
 
 class Space(Record):
@@ -55,6 +56,24 @@ class Space(Record):
         """What a message calls one variable."""
         return f"variable {index}" if self.names is None else repr(self.names[index])
 
+    def stop_at(self, x: Vector, stop: Stop | None) -> Stop | None:
+        """``stop``, unless it takes the end of a log scale at the solver's ``x`` for a minimum.
+
+        Every step beyond that end gives the same point, so the function looks level there.
+        """
+        if self.log_scale is None or stop is None or not stop.reason.is_success:
+            return stop
+        x = self.to_user(x)
+        index = self.log_scale.at_an_end(x)
+        if index is None or stop.reason is TerminationReason.TARGET_COST:
+            return stop
+        mend = "a lower bound, or leave out log=True" if x[index] < 1 else "an upper bound"
+        return Stop(
+            TerminationReason.UNBOUNDED,
+            f"{self.label(index)} has run to {x[index]:.3g}, where its log scale ends: "
+            f"give it {mend}",
+        )
+
     def params(self, x: Vector) -> dict[str, Any] | None:
         """One of the user's points by name, with integers as ``int``; None without names."""
         if self.names is None:
@@ -90,14 +109,16 @@ class Space(Record):
 
     @np.errstate(all="ignore")
     def in_users_units(self, fields: dict[str, Any], x: Vector) -> dict[str, Any]:
-        """The fields of a result or the details of an iteration, taken at the solver's ``x``."""
+        """Fields of a result or a state, or an iteration's details, taken at the solver's ``x``."""
         if self.log_scale is None:
             return fields
         slopes = self.log_scale.slopes(x)
         convert = {
             "x": self.to_user,
             "mean": self.to_user,
-            "jac": lambda jac: scaled_columns(jac, 1 / slopes),
+            **dict.fromkeys(
+                ("jac", "gradient", "jacobian"), lambda value: scaled_columns(value, 1 / slopes)
+            ),
             "covariance": lambda covariance: covariance * slopes * slopes[:, np.newaxis],
             "stderr": lambda stderr: stderr * slopes,
             "stds": lambda stds: stds * slopes,

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from basin import _checks
 from basin.framework.state import State
 
@@ -9,9 +11,10 @@ _POINTS = ("param", "previous_param", "population", "simplex")
 
 
 class StateView:
-    """A state that holds logarithms, with its points, ``stds`` and ``details`` converted.
+    """A state that holds logarithms, with its points, derivatives and ``stds`` converted.
 
-    Every other attribute is the state's own. An :class:`Executor` takes it like a state.
+    So are its ``details``. Every other attribute is the state's own.
+    An :class:`Executor` takes it like a state.
     """
 
     def __init__(self, state: State) -> None:
@@ -21,10 +24,6 @@ class StateView:
     def best_param(self) -> Any:
         return self._state.evaluation_log.best_point(self._state.param)
 
-    @property
-    def stds(self) -> Any:
-        return self.details()["stds"]
-
     def details(self) -> dict[str, Any]:
         state = self._state
         return state.evaluation_log.space.in_users_units(state.details(), state.param)
@@ -33,15 +32,26 @@ class StateView:
         state: Any = self._state
         space = state.evaluation_log.space
         point = _checks.point("the injected point", space.in_order(x, "the injected point"))
-        state.inject(space.to_search(point) if point.size == state.param.size else point, cost)
+        if point.size == state.param.size:  # otherwise the state says what is wrong
+            given, point = point, space.to_search(point)
+            _checks.every("the injected point", given, np.isfinite(point), "positive, as log=True")
+        state.inject(point, cost)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
-        value = getattr(self._state, name)
-        if name in _POINTS and value is not None:
-            return self._state.evaluation_log.space.to_user(value)
-        return value
+        state: Any = self._state
+        value, space = getattr(state, name), state.evaluation_log.space
+        if value is None:
+            return None
+        if name in _POINTS:
+            return space.to_user(value)
+        if name == "hessian":
+            return space.log_scale.users_hessian(state.param, value, state.gradient)
+        return space.in_users_units({name: value}, state.param)[name]
+
+    def __dir__(self) -> list[str]:
+        return dir(self._state)
 
     def __repr__(self) -> str:
         return repr(self._state)
