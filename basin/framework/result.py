@@ -134,6 +134,7 @@ _STALLS = (TerminationReason.FLAT_VALUES, TerminationReason.NO_IMPROVEMENT)
 def result_of(state: State, stop: Stop | None, fields: dict[str, Any]) -> Result:
     """The result of a run that stands at ``state``, with the solver's own ``fields``."""
     log = state.evaluation_log
+    stop = log.space.stop_at(state.best_param, stop)
     result = Result(
         **{
             "x": log.best_point(state.param),
