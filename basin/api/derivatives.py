@@ -1,6 +1,6 @@
 """Checks derivatives that were written by hand against differences."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
@@ -12,10 +12,12 @@ from basin import _checks
 from basin._typing import Matrix, Vector
 from basin.api.arguments import box_from_pairs
 from basin.api.objective import with_args
+from basin.api.variables import named_variables, read_start
 from basin.evaluation.values import ReturnValueError, as_matrix, as_parts, as_vector
 from basin.framework.differences.finite_diff import FiniteDiff
 from basin.framework.problem.problem import Problem
 from basin.framework.space.box import Box
+from basin.framework.space.space import UNNAMED, Space
 
 
 @dataclass(frozen=True)
@@ -35,10 +37,12 @@ class DerivativeCheck:
     Attributes:
         entries: How many entries were compared.
         mismatches: Those that differ, the worst of each kind first.
+        names: The parameters' names, if they have any.
     """
 
     entries: int
     mismatches: list[Mismatch]
+    names: tuple[str, ...] | None = None
 
     @property
     def ok(self) -> bool:
@@ -53,17 +57,23 @@ class DerivativeCheck:
             return f"all {self.entries} derivatives agree with differences"
         lines = [f"{len(self.mismatches)} of {self.entries} derivatives disagree with differences:"]
         lines += [
-            f"  {each.kind}{list(each.index)} is {each.given:.8g}, "
+            f"  {each.kind}{self._place(each)} is {each.given:.8g}, "
             f"but differences give {each.estimate:.8g}"
             for each in self.mismatches[:10]
         ]
         return "\n".join(lines)
 
+    def _place(self, mismatch: Mismatch) -> list[Any]:
+        if self.names is None:
+            return list(mismatch.index)
+        rows = 1 if mismatch.kind == "Jacobian" else 0
+        return [*mismatch.index[:rows], *(self.names[i] for i in mismatch.index[rows:])]
+
 
 def check_derivatives(
     fun: Callable[..., Any],
     jac: Callable[..., Any] | bool,
-    x: ArrayLike,
+    x: ArrayLike | Mapping[str, Any],
     *,
     hess: Callable[..., Any] | None = None,
     args: Any = (),
@@ -78,7 +88,8 @@ def check_derivatives(
     Args:
         fun: An objective, or a function that returns residuals.
         jac: Its gradient or Jacobian, dense or sparse; True if ``fun`` returns that as well.
-        x: Where to compare.
+        x: Where to compare. With a dict, as for :func:`minimize`, the functions get dicts, and
+            fixed and integer parameters are left out.
         hess: The Hessian of an objective. It is compared with differences of ``jac``.
         args: Further arguments of the functions.
         bounds: Where they may be called, as in :func:`minimize`.
@@ -87,14 +98,15 @@ def check_derivatives(
     Returns:
         An object that is true if all agree, and that prints the entries that do not.
     """
-    point = _checks.point("x", x)
-    box, rtol = box_from_pairs(bounds, point), _checks.positive("rtol", rtol)
-    call = with_args("fun", fun, args)
+    space, point, box = _place_of_check(x, bounds)
+    rtol = _checks.positive("rtol", rtol)
+    call = with_args("fun", fun, args, space, jac is True)
 
     def part(index: int) -> Callable[[Vector], Any]:
         return lambda at: as_parts(call(at), "value", "derivative")[index]
 
-    value, derivative = (part(0), part(1)) if jac is True else (call, with_args("jac", jac, args))
+    value = part(0) if jac is True else call
+    derivative = part(1) if jac is True else with_args("jac", jac, args, space, True)
     first = value(point.copy())
     base = as_vector(first, "fun")
     _checks.every("fun(x)", base, np.isfinite(base), "finite")
@@ -102,7 +114,7 @@ def check_derivatives(
     if hess is not None:
         if base.size > 1:
             raise ValueError("hess is for an objective, but fun returned several values")
-        pairs.append(("Hessian", derivative, with_args("hess", hess, args)))
+        pairs.append(("Hessian", derivative, with_args("hess", hess, args, space)))
     entries, mismatches = 0, []
     for kind, function, its_derivative in pairs:
         given = as_matrix(its_derivative(point.copy()), f"the {kind}", point.size)
@@ -122,7 +134,21 @@ def check_derivatives(
         for i, j in wrong[np.argsort(-shares[tuple(wrong.T)], kind="stable")].tolist():
             index = (j,) if kind == "gradient" else (i, j)
             mismatches.append(Mismatch(kind, index, given.item(i, j), estimate.item(i, j)))
-    return DerivativeCheck(entries, mismatches)
+    return DerivativeCheck(entries, mismatches, space.names)
+
+
+def _place_of_check(x: Any, bounds: Any) -> tuple[Space, Vector, Box | None]:
+    """The point and its bounds in the user's units. Integers are held where they are."""
+    if not isinstance(x, Mapping):
+        point = read_start("x", x)
+        return UNNAMED, point, box_from_pairs(bounds, point)
+    space, point, box, integer, _ = named_variables("x", x, bounds=bounds)
+    lower, upper = (-np.inf, np.inf) if box is None else (box.lower, box.upper)
+    if space.log_scale is not None:  # differences must not step to 0 or below
+        lower = np.full(point.size, lower)
+        lower[space.log_scale.columns] = space.log_scale.lower
+    held = False if integer is None else integer
+    return space, point, Box(np.where(held, point, lower), np.where(held, point, upper), point.size)
 
 
 def _differences(

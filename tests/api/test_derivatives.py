@@ -54,3 +54,17 @@ def test_bounds_are_kept():
 def test_a_wrong_shape_is_an_error():
     with pytest.raises(ValueError, match=r"shape \(2, 3\), not \(3, 3\)"):
         basin.check_derivatives(np.exp, lambda x: np.ones((2, 3)), X)
+
+
+def test_named_parameters_are_checked_by_name():
+    def fun(p):
+        return np.log(p["rate"]) + sum(p["shift"] ** k for k in range(p["terms"]))
+
+    def jac(p):
+        return {"terms": 0, "shift": 1 + 2 * p["shift"], "rate": 1 / p["rate"]}
+
+    rate, terms = basin.Parameter(1e-9, log=True), basin.Parameter(3, integer=True)
+    x = {"rate": rate, "shift": 2, "terms": terms}
+    assert repr(basin.check_derivatives(fun, jac, x)) == "all 2 derivatives agree with differences"
+    wrong = basin.check_derivatives(lambda p: (fun(p), jac(p) | {"rate": 1}), True, x)
+    assert "gradient['rate'] is 1, but differences give 1e+09" in repr(wrong)
