@@ -150,7 +150,7 @@ def step_sizes(name: str, value: Any, n: int) -> Vector:
 
 def fits_in_memory(what: str, doubles: float, alternative: str) -> None:
     """Refuse a workspace of ``doubles`` float64 numbers that this machine cannot hold."""
-    needed = 8 * doubles
+    needed = 8 * min(doubles, 1e300)  # a larger int would not convert to a float
     if needed > 2**27 and needed > (available := _memory_size()):
         raise ValueError(
             f"{what} needs {needed / 2**30:,.1f} GiB, but this machine has "

@@ -141,10 +141,11 @@ def _subplots(rows: int, columns: int, **options: Any) -> tuple["Figure", list["
 def _labels(names: Sequence[str] | None, n: int) -> list[str]:
     if names is None:
         return [f"x[{i}]" for i in range(n)]
-    if isinstance(names, str) or len(names) != n:
+    labels = list(names) if np.iterable(names) and not isinstance(names, str) else []
+    if len(labels) != n:
         raise ValueError(f"names must have a label for each of the {n} variables, not {names!r}")
     # Between dollar signs, matplotlib would read a name as a formula.
-    return [str(name).replace("$", r"\$") for name in names]
+    return [str(name).replace("$", r"\$") for name in labels]
 
 
 def _series(history: list[basin.Iteration], key: str) -> tuple[Vector, Matrix] | None:

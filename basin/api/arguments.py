@@ -88,7 +88,7 @@ def step_sizes(sigma: Any, x0: Vector, box: Box | None) -> Vector:
     takes their largest, or 1. Bounds of 1e20 and beyond are a common way to write none.
     """
     if sigma is not None:
-        if np.ndim(sigma) == 0:
+        if _checks.numbers("sigma", sigma).ndim == 0:
             return np.full(x0.size, _checks.positive("sigma", np.asarray(sigma).item()))
         steps = _checks.per_variable("sigma", sigma, x0.size)
         usable = (steps > 0) if box is None else (steps > 0) | (box.fixed & (steps == 0))

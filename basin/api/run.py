@@ -36,6 +36,10 @@ class RunOptions:
     history: bool = False
     checkpoint: Any = None
 
+    def __post_init__(self) -> None:
+        # A method may look at the budgets while it is built, so bad ones are refused first.
+        limits(self.max_evals, self.max_iter, self.max_time, self.target)
+
 
 class Setup(NamedTuple):
     """A problem, a solver and its start. ``criteria`` replace the solver's defaults if given."""

@@ -1,6 +1,6 @@
 """Reads the arguments that only fits have."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
 
@@ -69,7 +69,7 @@ def parameter_names(names: Any, n: int) -> tuple[str, ...] | None:
     """``n`` different strings, or None."""
     if names is None:
         return None
-    labels = tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else ()
+    labels = tuple(names) if np.iterable(names) and not isinstance(names, str) else ()
     if not labels or not all(isinstance(label, str) for label in labels):
         raise TypeError(f"names must be a list of strings, not {names!r}")
     if len(labels) != n or len(set(labels)) != n:
@@ -90,7 +90,7 @@ def with_fixed(
 def _mask(fixed: Any, names: tuple[str, ...] | None, n: int) -> Mask:
     if isinstance(fixed, Mapping):
         raise TypeError("fixed takes no values: list the parameters, and start them at the values")
-    items = list(fixed) if isinstance(fixed, Iterable) and not isinstance(fixed, str) else [fixed]
+    items = list(fixed) if np.iterable(fixed) and not isinstance(fixed, str) else [fixed]
     if items and all(isinstance(item, bool | np.bool_) for item in items):
         if len(items) != n:
             raise ValueError(f"fixed has {len(items)} flags, but there are {n} parameters")

@@ -38,7 +38,8 @@ def method_of(kind: type[SamplingSolver[Any]], **fixed: Any) -> Method:
         run = request.run
         budgets = run.max_evals, run.max_iter, run.max_time
         is_limited = any(budget is not None and budget != math.inf for budget in budgets)
-        if is_limited and options.get("restarts") and options.get("max_restarts") is None:
+        has_restarts = options.get("restarts") is not None
+        if is_limited and has_restarts and options.get("max_restarts") is None:
             options["max_restarts"] = math.inf  # they go on for as long as the budget lasts
         solver = kind(request.seed, integrality=request.integrality, **fixed, **options)
         return Setup(request.problem, solver, first_state(kind.state_type, request))
