@@ -4,8 +4,10 @@ import contextlib
 import enum
 import functools
 import inspect
+import linecache
 import math
 import pickle
+import traceback
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -18,7 +20,9 @@ import basin
 from basin import testfunctions
 from basin.api.methods.table import methods_that_honour
 from basin.compat import fastcma, pagmo
+from basin.framework.space.box import Box
 from tests.helpers import assert_same_run, sphere
+from tests.programs import PACKAGE
 
 # At the very ends of float64's range NumPy may warn of an overflow, which is no crash.
 pytestmark = pytest.mark.filterwarnings("ignore:.* encountered in :RuntimeWarning")
@@ -62,8 +66,31 @@ junk = st.one_of(
 )
 
 
+def is_refusal(error):
+    """Whether a ``raise`` in basin made this error, and not NumPy, Python or a failed operation."""
+    frame = traceback.extract_tb(error.__traceback__)[-1]
+    path = PACKAGE.parent / frame.filename  # Cython's are relative
+    line = linecache.getline(str(path), frame.lineno)
+    return path.is_relative_to(PACKAGE) and line.lstrip().startswith("raise ")
+
+
+@contextlib.contextmanager
 def refusals():
-    return contextlib.suppress(TypeError, ValueError)
+    """Let basin's own refusals pass."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        if not is_refusal(error):
+            raise
+
+
+def test_only_basins_own_errors_count_as_refusals():
+    with refusals():
+        basin.minimize(sphere, [])
+    with pytest.raises(ValueError, match="broadcast"), refusals():
+        basin.minimize(lambda x: x + np.ones(3), [1, 2])
+    with pytest.raises(TypeError, match="ufunc"), refusals():
+        Box(0, 1, 2).clip("x")
 
 
 def script(answers):
@@ -116,7 +143,8 @@ def test_any_start_bounds_and_steps(method, x0, bounds, sigma):
 
     try:
         result = basin.minimize(fun, x0, **options)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError) as error:
+        assert is_refusal(error)
         assert not calls
     else:
         assert result.nfev == len(calls) <= 60
@@ -188,7 +216,8 @@ def test_a_test_function_of_anything(function, x):
 
 
 def line(x, slope):
-    return slope * x
+    """A model that takes any ``xdata``, since basin passes on what is no array of numbers."""
+    return slope * np.arange(1.0, 3)
 
 
 @functools.cache
@@ -199,13 +228,17 @@ def sound_calls():
     objective = {"objective_fct": lambda x, *args: x[0], "xstart": [1, 2], "sigma": 1, "seed": 1}
     return {
         basin.minimize: {"fun": lambda x, *args: x[0], "x0": [1, 2], **small},
-        basin.least_squares: {"residual": lambda x: x, "x0": [1, 2], **small},
+        basin.least_squares: {"residual": lambda x, *args: x, "x0": [1, 2], **small},
         basin.curve_fit: {"model": line, "xdata": [1, 2], "ydata": [2, 4], "p0": [1], **small},
         basin.AskTell: {"x0": [1, 2]},
         basin.AskTell([1, 2], seed=1).ask: {},
         basin.AskTell([1, 2], seed=1).tell: {"X": [1, 2], "values": 3},
         basin.AskTell([1, 2], seed=1).inject: {"x": [1, 2]},
-        basin.check_derivatives: {"fun": sphere, "jac": lambda x: 2 * x, "x": [1, 2]},
+        basin.check_derivatives: {
+            "fun": lambda x, *args: x[0],
+            "jac": lambda x, *args: np.eye(len(x))[0],
+            "x": [1, 2],
+        },
         basin.scipy_method: {"name": "cma-es"},
         basin.load_run: {"path": "no such file"},
         basin.plot.run: {"source": fit},
@@ -237,6 +270,38 @@ def test_one_bad_argument_of_a_front_door(function, data):
     with refusals(), contextlib.suppress(FileNotFoundError):
         function(**arguments | {name: value})
     plt.close("all")
+
+
+parameters = st.fixed_dictionaries(
+    {},
+    optional=dict.fromkeys(("start", "lower", "upper", "sigma"), numbers | st.integers(-2, 9))
+    | dict.fromkeys(("log", "integer", "fixed"), st.booleans()),
+)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@settings(max_examples=40)
+@given(fields=parameters, start=st.sampled_from([1, 1e-200, 1e200]))
+def test_any_named_parameter(method, fields, start):
+    calls, options = [], {"method": method, "seed": 1, "max_evals": 60}
+    try:
+        a = basin.Parameter(**{"start": start} | fields)
+        basin.minimize(
+            lambda p: calls.append(p["a"]) or p["b"] - p["a"], {"a": a, "b": 1}, **options
+        )
+    except (TypeError, ValueError) as error:
+        assert is_refusal(error)
+        assert not calls
+    for value in calls:
+        assert type(value) is (int if a.integer else float)
+        assert fields.get("lower", value) <= value <= fields.get("upper", value)
+        assert value > 0 or not a.log
+        assert value == a.start or not a.fixed
+
+
+def test_more_points_than_memory_holds_are_refused_at_once():
+    with pytest.raises(ValueError, match=r"count=\d+ needs .* ask for fewer"):
+        basin.AskTell([1, 2]).ask(2**70)
 
 
 def constructible(name):
