@@ -47,11 +47,20 @@ FEATURES = {
     "expand": {"noise": "expand"},
     "reevaluate": {"noise": "reevaluate"},
     "integers": {"integrality": [0, 1, 0, 0]},
+    "surrogate": {"surrogate": True},
+    "asynchronous": {"asynchronous": True},
 }
+REFUSED = [
+    ("diagonal", "jacobi"),
+    ("constraints", "surrogate"),
+    ("reevaluate", "surrogate"),
+    ("reevaluate", "asynchronous"),
+    ("surrogate", "asynchronous"),
+]
 PAIRS = [
     (one, other)
     for one, other in itertools.combinations(FEATURES, 2)
-    if not FEATURES[one].keys() & FEATURES[other].keys() and {one, other} != {"diagonal", "jacobi"}
+    if not FEATURES[one].keys() & FEATURES[other].keys() and (one, other) not in REFUSED
 ]
 
 
@@ -61,6 +70,12 @@ def options_of(*names):
     }
 
 
+@pytest.mark.parametrize(("one", "other"), REFUSED)
+def test_a_pair_that_cannot_work_is_refused(one, other):
+    with pytest.raises(ValueError, match=r"cannot be combined|is not decomposed"):
+        basin.minimize(pytest.fail, X0, **options_of(one, other))
+
+
 @pytest.mark.parametrize(("one", "other"), PAIRS)
 def test_serial_vectorised_and_parallel_runs_are_one(one, other):
     options = options_of(one, other)
@@ -68,7 +83,12 @@ def test_serial_vectorised_and_parallel_runs_are_one(one, other):
     assert serial.fun < cost(X0) - 15
     assert serial.fun == cost(serial.x)
     for way in ({"backend": "threads", "n_jobs": 3}, {"backend": "processes", "n_jobs": 2}):
-        assert_same_run(serial, basin.minimize(cost, X0, **options, **way))
+        parallel = basin.minimize(cost, X0, **options, **way)
+        if "asynchronous" in options:  # its course depends on which worker is done first
+            assert parallel.fun == cost(parallel.x) < cost(X0) - 15
+            assert parallel.nfev <= 400
+        else:
+            assert_same_run(serial, parallel)
     by_rows = basin.minimize(lambda rows: [*map(cost, rows)], X0, vectorized=True, **options)
     assert_same_run(serial, by_rows)
 
