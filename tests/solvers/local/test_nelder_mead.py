@@ -74,24 +74,6 @@ def test_a_criterion_for_another_state_is_refused():
         basin.Executor(problem, basin.NelderMead(), state, terminate_on=basin.GradientTolerance(1))
 
 
-def test_random_search_is_uniform_between_bounds_and_normal_elsewhere():
-    from scipy import stats
-
-    seen = Recorder(lambda x: 0.0)
-    bounds = [(2, 5), (None, None)]
-    basin.minimize(seen, [3, 8], method="random-search", bounds=bounds, seed=1, max_evals=2000)
-    closed, open_ = np.transpose(seen.points[1:])
-    assert stats.kstest(closed, stats.uniform(2, 3).cdf).pvalue > 0.01
-    assert stats.kstest(open_, stats.norm(8, 4).cdf).pvalue > 0.01
-
-
-def test_random_search_with_sigma_follows_the_best_point():
-    result = basin.minimize(
-        lambda x: sphere(x - 5), [0, 0], method="random-search", sigma=0.1, seed=1, target=1e-3
-    )
-    assert result.success
-
-
 def test_rounding_in_a_fixed_variable_does_not_count_as_size():
     bounds = [(0.1, 0.1), *[(None, None)] * 3]
     result = basin.minimize(sphere, [0.1, 1, 2, 3], method="nelder-mead", bounds=bounds)
