@@ -1,6 +1,7 @@
 """Running Python programs the way a user does, each in a process of its own."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -28,3 +29,19 @@ def run_python(*arguments, cwd, check=True, **changes):
     )
     assert not check or done.returncode == 0, f"{done.stdout}\n{done.stderr}"
     return done
+
+
+def program_of(page):
+    """A page's Python blocks as one program, each line at the number that it has in the page."""
+    lines, indent = [], None
+    for line in page.splitlines():
+        if indent is None:
+            lines.append("")
+            if re.match(r"\s*```\s*(py|python3?)\s*$", line):
+                indent = line.index("`")
+        elif line.strip() == "```":
+            lines.append("")
+            indent = None
+        else:
+            lines.append(line[indent:])
+    return "\n".join(lines)

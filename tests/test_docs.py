@@ -4,25 +4,9 @@ import re
 
 import pytest
 
-from tests.programs import ROOT, run_python
+from tests.programs import ROOT, program_of, run_python
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-
-
-def program_of(page):
-    """A page's Python blocks as one program, each line at the number that it has in the page."""
-    lines, indent = [], None
-    for line in page.splitlines():
-        if indent is None:
-            lines.append("")
-            if re.match(r"\s*```\s*(py|python3?)\s*$", line):
-                indent = line.index("`")
-        elif line.strip() == "```":
-            lines.append("")
-            indent = None
-        else:
-            lines.append(line[indent:])
-    return "\n".join(lines)
 
 
 def test_blocks_keep_their_line_numbers():
