@@ -152,11 +152,13 @@ def _our_spelling(name: str, value: Any, names: Collection[str]) -> str:
     """A sentence that says what to write in place of an unknown option, or nothing."""
     if name == "options":
         keys = value if isinstance(value, Mapping) else ()
-        ours = [usual for key in keys if (usual := _NAMES_ELSEWHERE.get(key, key)) in names]
+        ours: list[Any] = [
+            usual for key in keys if (usual := _NAMES_ELSEWHERE.get(key, key)) in names
+        ]
         example = ", ".join(f"{usual}=..." for usual in ours)
         return f" Give each option as a keyword argument{example and ', as in '}{example}."
     if name == "tol":
-        ours = tolerances_for_tol(names)
+        ours: list[Any] = tolerances_for_tol(names)
         return f" Did you mean {' and '.join(map(repr, ours))}?" if ours else ""
     if name in _NAMES_ELSEWHERE:
         return f" Did you mean {usual!r}?" if (usual := _NAMES_ELSEWHERE[name]) in names else ""

@@ -8,11 +8,13 @@ is then replayed from its first evaluation.
 
 import functools
 import math
+import sys
 from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
 from basin.framework.space.space import UNNAMED
+from basin.sampling.incumbent import Incumbent
 
 Make = Callable[..., Any]
 
@@ -100,7 +102,8 @@ def _sampler_state(make: Make, search: Any) -> dict[str, Any]:
 
 
 def _run(make: Make, search: Any, old: Any) -> Any:
-    history = make("RunHistory", **vars(old.trend), rejected_for=0, spread=old.distribution.spread)
+    added = {"rejected_for": 0, "least": math.inf, "precision": sys.float_info.epsilon}
+    history = make("RunHistory", **vars(old.trend), **added, spread=old.distribution.spread)
     unevaluated = [make("Candidates", internal=x[None], points=x[None]) for x in old.injected]
     core = sampler = make(
         "CmaSampler",
@@ -114,6 +117,8 @@ def _run(make: Make, search: Any, old: Any) -> Any:
         last=old.last
         and make("Candidates", internal=old.last[0], points=old.last[0], costs=old.last[1]),
         lag=0,
+        first_stds=search.sigma * search.domain.scale,
+        incumbent=make("Incumbent", **vars(Incumbent(None))),
         distribution=old.distribution,
         distant=old.distant,
     )

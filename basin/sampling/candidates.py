@@ -8,6 +8,7 @@ import numpy as np
 from basin._typing import Indices, Matrix, Vector
 from basin.framework.problem.constraints import ConstraintValues
 from basin.framework.record import Record
+from basin.framework.space.domain import Domain
 
 _COLUMNS = ("internal", "points", "penalties", "refused", "costs", "constraints", "origins")
 
@@ -35,6 +36,7 @@ class Candidates(Record):
         constraints: For each point, its inequalities and its equalities.
         origins: For each point, its :class:`Origin`, or None if no run has drawn it.
         probes: Whether each is a difference probe, which cannot be the result.
+        is_estimated: Whether the costs are a model's, or averages.
     """
 
     penalties: Any = None
@@ -43,6 +45,7 @@ class Candidates(Record):
     constraints: Any = None
     origins: Any = None
     probes: Any = None
+    is_estimated = False
 
     def __init__(self, internal: Matrix, points: Matrix) -> None:
         self.internal = internal
@@ -86,6 +89,13 @@ class Candidates(Record):
 def no_candidates(n: int) -> Candidates:
     """What a sampler gives when it has no point to ask for."""
     return Candidates(np.empty((0, n)), np.empty((0, n)))
+
+
+def candidates_at(internal: Matrix, domain: Domain, rules: Any) -> Candidates:
+    """The candidates for chosen points of the search, under the user's ``rules`` if any."""
+    if rules is None:
+        return Candidates(internal, domain.outward(internal))
+    return rules.apply(internal, domain)
 
 
 def join(parts: Sequence[Candidates]) -> Candidates:

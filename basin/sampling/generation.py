@@ -13,6 +13,7 @@ from basin._core.linalg.ranking import ranking
 from basin._typing import Indices, Matrix, Vector
 from basin.framework.termination import Stop
 from basin.sampling.candidates import Candidates, join, plus
+from basin.sampling.incumbent import Incumbent
 from basin.sampling.lagrangian import AdaptiveLagrangian
 from basin.sampling.sampler import Sampler, Start
 from basin.sampling.stopping import RunHistory, explain
@@ -32,6 +33,7 @@ class GenerationSampler(Sampler):
         injected: Points from elsewhere that wait for the next generation. One without a value
             replaces a sample before the evaluation, and one with a value the worst that it beats.
         last: The generation that it has learnt from last.
+        incumbent: The run's best point, or None if the run is never to return to it.
         lag: During an update, how many generations late its points typically are.
     """
 
@@ -40,13 +42,15 @@ class GenerationSampler(Sampler):
 
     def __init__(self, start: Start) -> None:
         self.domain, self.random, self.popsize = start.domain, start.random, start.popsize
+        self.first_stds = start.sigma * start.domain.scale
         self.history = RunHistory(start.domain.n, start.popsize)
-        self.lagrangian = AdaptiveLagrangian(start.domain.n) if start.constrained else None
+        self.lagrangian = AdaptiveLagrangian(start.domain) if start.constrained else None
         if start.constrained:
             self.history.patience *= 8  # the multipliers take many generations to settle
         self.adjustments: list[Adjustment] = []
         self.injected: list[Candidates] = []
         self.last: Candidates | None = None
+        self.incumbent: Incumbent | None = Incumbent(start.first_point())
         self.lag = 0
 
     def sample(self, count: int | None) -> Matrix:
@@ -71,16 +75,26 @@ class GenerationSampler(Sampler):
     def explore(self) -> None:
         """Look elsewhere, since a generation's values were all equal or all rejected."""
 
+    def narrow(self, mean: Vector, spread: float) -> None:
+        """Search around ``mean`` afresh, with this share of the first width."""
+        self.mean = mean.copy()
+
+    def axes(self, columns: Indices, spread: float) -> Matrix:
+        """Steps in these variables that are as hard as each other, at this share of the width."""
+        axes = np.zeros((columns.size, self.domain.n))
+        axes[np.arange(columns.size), columns] = spread * self.first_stds[columns]
+        return axes
+
     def selection(self, values: Vector) -> tuple[Indices, Vector]:
         """The rows that lead the search, best first and none rejected, and their weights."""
         rows = ranking(values)[: min(max(values.size // 2, 1), np.count_nonzero(values < np.inf))]
         return rows, np.full(rows.size, 1 / rows.size)
 
     def ask(self, solver: Any, count: int | None = None) -> Candidates:
-        domain = self.domain
+        domain, due = self.domain, self.incumbent and self.incumbent.due
         drawn = internal = self.sample(count)
-        if self.injected and count is None:
-            internal = self._with_injected(internal)
+        if count is None and (self.injected or due is not None):
+            internal = self._with_injected(internal, due)
         if domain.clips:
             internal = domain.clip(internal)
         if solver.rules is None:
@@ -89,6 +103,8 @@ class GenerationSampler(Sampler):
         else:
             candidates = solver.rules.apply(internal, domain, self.sample)
         if candidates.internal is not drawn and count is None:
+            if due is not None and (candidates.internal[0] == due.internal[0]).all():
+                candidates.points[0] = due.points[0]  # which the folding may have rounded
             for row in np.flatnonzero((candidates.internal != drawn).any(axis=1)).tolist():
                 self.replace(row, candidates.internal[row])
         return candidates
@@ -97,17 +113,29 @@ class GenerationSampler(Sampler):
         generation = self.last = self._admit_injected(told) if self.injected else told
         is_plain = self.lagrangian is None and generation.penalties is None
         values = generation.costs if is_plain else self.values(generation)
-        spread = self.update(generation, values)
+        history, spread = self.history, self.update(generation, values)
         if self.lagrangian is None:
-            varied = self.history.add_generation(values, spread)
+            varied = history.add_generation(values, spread)
         else:
             varied = self.lagrangian.adapt(self, generation, values, spread)
         if not varied:
             self.explore()
-        if self.adjustments and not self.history.rejected_for:
+        if self.adjustments and not history.rejected_for:
             for part in self.adjustments:
                 part.adjust(self, generation, values)
+        if (history.noteworthy or not is_plain) and self.incumbent is not None:
+            if not generation.is_estimated:
+                self.incumbent.consider(self, generation)
+            self.incumbent.recall(self)
         return True
+
+    def begin_again(self, mean: Vector, spread: float) -> None:
+        """Go on from another place, with this share of the first width."""
+        self.narrow(mean, spread)
+        self.history.forget()
+        self.history.spread, self.injected = spread, []
+        if self.lagrangian is not None:
+            self.lagrangian = AdaptiveLagrangian(self.domain)
 
     def stop(self, solver: Any) -> Stop | None:
         history = self.history
@@ -126,6 +154,15 @@ class GenerationSampler(Sampler):
         offsets = self.offsets(candidates)
         return candidates.costs if offsets is None else plus(candidates.costs, offsets)
 
+    def feasible_values(self, candidates: Candidates) -> Vector:
+        """What evaluated candidates compete for the result with: ``inf`` if infeasible."""
+        values = candidates.costs
+        if candidates.penalties is not None:
+            values = plus(values, candidates.result_penalties())
+        if self.lagrangian is None:
+            return values
+        return np.where(self.lagrangian.is_feasible(candidates), values, np.inf)
+
     def offsets(self, candidates: Candidates) -> Vector | None:
         """What is added to the costs for ranking: the user's penalties and the constraints'."""
         if self.lagrangian is None:
@@ -133,13 +170,15 @@ class GenerationSampler(Sampler):
         terms = self.lagrangian.terms(candidates)
         return terms if candidates.penalties is None else plus(terms, candidates.penalties)
 
-    def _with_injected(self, drawn: Matrix) -> Matrix:
+    def _with_injected(self, drawn: Matrix, due: Candidates | None) -> Matrix:
         """The samples, with points that are still to be evaluated in up to half of the rows."""
         waiting = [each for each in self.injected if each.costs is None][: len(drawn) // 2]
+        self.injected = [each for each in self.injected if each not in waiting]
+        if due is not None and self.incumbent is not None:
+            waiting, self.incumbent.due = [due, *waiting], None
         internal = drawn.copy()
         for row, candidate in enumerate(waiting):
             internal[row] = candidate.internal[0]
-            self.injected.remove(candidate)
         return internal
 
     def _admit_injected(self, generation: Candidates) -> Candidates:

@@ -16,6 +16,8 @@ from basin._core.linalg.elementary import exp, log
 from basin._typing import Indices, Mask, Matrix, Vector
 from basin.framework.problem.constraints import FEASIBILITY_TOLERANCE
 from basin.framework.record import Record
+from basin.framework.space.domain import Domain
+from basin.framework.space.subspace import Subspace
 from basin.sampling.candidates import Candidates
 
 #: The paper's d_γ and k_2. Its k_1 is larger here, as the estimate of the mean is noisier.
@@ -32,8 +34,12 @@ class AdaptiveLagrangian(Record):
     tells whether the last generation had a feasible point.
     """
 
-    def __init__(self, n: int) -> None:
-        self.n = n
+    subspace: Subspace | None = None
+    highest = -math.inf
+
+    def __init__(self, domain: Domain) -> None:
+        self.n = domain.n
+        self.subspace = domain if isinstance(domain, Subspace) else None
         self.multipliers = self.factors = self.first_factors = np.empty(0)
         self.inequalities = 0
         self.last: tuple[float, Vector] | None = None
@@ -50,7 +56,22 @@ class AdaptiveLagrangian(Record):
                 terms[known] = self._violations(constraints).max(axis=1) - candidates.costs[known]
             else:
                 terms[known] = self._term(constraints)
+            if self.subspace is not None:
+                terms[known] += _pull_inward(self.subspace, candidates.take(np.flatnonzero(known)))
         return terms
+
+    def is_feasible(self, candidates: Candidates) -> Mask:
+        """Which candidates meet every inequality, and every equality within its tolerance."""
+        known, constraints = self._usable(candidates)
+        if known.any():
+            violations = self._violations(constraints)
+            holds = violations[:, : self.inequalities].max(axis=1, initial=0.0) == 0
+            known[known] = holds & (violations.max(axis=1) <= FEASIBILITY_TOLERANCE)
+        return known
+
+    def worth_of_tolerance(self) -> float:
+        """How much lower the cost may be where the equalities hold only within their tolerance."""
+        return 10 * FEASIBILITY_TOLERANCE * float(np.abs(self.multipliers).sum())
 
     def adapt(self, sampler: Any, generation: Candidates, values: Vector, spread: float) -> bool:
         """Follow the ``sampler``'s update, and say whether the values differ."""
@@ -59,6 +80,8 @@ class AdaptiveLagrangian(Record):
             return sampler.history.add_generation(values, spread)
         self._update(generation, *sampler.selection(values))
         self._report(sampler.history, generation, values, spread)
+        if sampler.domain.box is not None and not sampler.history.scale:
+            return False  # the costs are on a plateau, whatever the constraints add
         return bool(usable.size < values.size or usable.min() < usable.max())
 
     def _update(self, generation: Candidates, selected: Indices, weights: Vector) -> None:
@@ -94,6 +117,9 @@ class AdaptiveLagrangian(Record):
         watched = values if self.restoring else generation.costs
         ordered = np.sort(watched[values < np.inf]).tolist()
         history.add(ordered[0], ordered[len(ordered) // 2], ordered[-1], spread, spread)
+        self.highest = max(self.highest, ordered[-1])
+        if history.level == self.highest and not self.restoring:
+            history.scale = 0.0  # a plateau, since nothing higher has been seen
         if not self.is_near:
             history.level = math.inf  # worse than any feasible run
         if not (self.is_near or self.restoring):
@@ -158,12 +184,30 @@ class AdaptiveLagrangian(Record):
         pairs = [candidates.constraints[row] for row in np.flatnonzero(known)]
         inequalities, equalities = map(np.array, zip(*pairs, strict=True))
         self.inequalities = inequalities.shape[1]
+        if self.subspace is not None:  # its equalities have nothing to adapt to
+            rounding = min(self.subspace.rounding, FEASIBILITY_TOLERANCE)
+            equalities = np.where(np.abs(equalities) <= rounding, 0.0, equalities)
         constraints = np.hstack([inequalities, equalities])
         # An inequality of -inf holds, and so does not reject its point.
         constraints[:, : self.inequalities] = np.maximum(inequalities, -1e100)
         finite = np.isfinite(constraints).all(axis=1)
         known[known] = finite
         return known, constraints[finite]
+
+
+def _pull_inward(subspace: Subspace, candidates: Candidates) -> Vector:
+    """A penalty on samples that were moved into the bounds, beyond which nothing else changes.
+
+    To lie one standard deviation of the generation outside weighs as much as a typical change of
+    cost in one variable (after Hansen, Niederberger, Guzzella and Koumoutsakos 2009).
+    """
+    overshoot = subspace.overshoot(candidates.internal, candidates.points)
+    variance = candidates.internal[:, -overshoot.shape[1] :].var(axis=0).sum()
+    if not variance > 0:
+        return np.zeros(len(candidates))
+    typical = np.ptp(np.quantile(candidates.costs, [0.25, 0.75]))
+    typical = typical or 1e-14 * np.abs(candidates.costs).max() or 1e-300
+    return typical * (overshoot * overshoot).sum(axis=1) / variance
 
 
 def _typical_range(columns: Matrix) -> Vector:

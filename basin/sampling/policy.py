@@ -48,6 +48,8 @@ class PolicySampler(Wrapper):
         assert generation is not None
         rows = policy.wanted()
         policy.record(rows, inner.values(told))
+        if inner.incumbent is not None:
+            inner.incumbent.consider(inner, told)
         if told.constraints is not None:
             generation.constraints = generation.constraints or [None] * len(generation)
             for row, values in zip(rows.tolist(), told.constraints, strict=True):
@@ -55,6 +57,7 @@ class PolicySampler(Wrapper):
         if policy.wanted().size:
             return False
         generation.costs, self.generation = policy.conclude(inner), None
+        generation.is_estimated = True
         if (offsets := inner.offsets(generation)) is not None:
             generation.costs = plus(generation.costs, -offsets)
         return inner.tell(solver, generation)

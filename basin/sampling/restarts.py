@@ -84,6 +84,8 @@ class Restarts(Concurrent):
 
     def may_restart(self, solver: Any) -> bool:
         """Whether a run that ends is replaced."""
+        if self.first.known is not None and self.first.known.is_complete:
+            return False
         return solver.restarts is not None and self.schedule.allows_more(solver.max_restarts)
 
     def restart(self, solver: Any, ended: Run) -> Run:
@@ -91,7 +93,7 @@ class Restarts(Concurrent):
         random = self.next_stream()
         plan = self.schedule.plan(STRATEGIES[solver.restarts], random, self.runs)
         start = another_start(self.first, random, plan.popsize, plan.sigma)
-        return Run(solver.new_sampler(start), random.stream, plan.regime, plan.allowance)
+        return Run(solver.sampler_of_run(start), random.stream, plan.regime, plan.allowance)
 
     def next_stream(self) -> RandomStream:
         """The random numbers of a new run. Their ``stream`` is its number."""
@@ -114,4 +116,6 @@ def another_start(first: Start, random: RandomStream, popsize: int, share: float
     """The start of a further run, at a random point, with this ``share`` of the first σ."""
     domain, sigma = first.domain, share * first.sigma
     mean = domain.another_start(random, sigma, first.sigma)
-    return Start(domain, mean, sigma, popsize, random, first.constrained, first.sigma)
+    start = Start(domain, mean, sigma, popsize, random, first.constrained, first.sigma)
+    start.lattice, start.known = first.lattice, first.known
+    return start

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from basin._core.cma.cost_history import CostHistory
 from basin._typing import Vector
 from basin.framework.random import RandomStream
@@ -22,7 +24,14 @@ class Start(Record):
         first_sigma: That of the search's first run.
         random: The run's own random numbers.
         constrained: Whether values will come with constraint values.
+        evaluates_start: Whether the user's start is one of the first generation's points.
+        lattice: The ``Lattice`` of the integers, if there are any and no noise is expected.
+        known: If there are only integers, the ``KnownPoints`` that all runs share.
     """
+
+    evaluates_start = False
+    lattice: Any = None
+    known: Any = None
 
     def __init__(
         self,
@@ -37,6 +46,12 @@ class Start(Record):
         self.domain, self.mean, self.sigma = domain, mean, sigma
         self.first_sigma = first_sigma or sigma
         self.popsize, self.random, self.constrained = popsize, random, constrained
+
+    def first_point(self) -> Candidates | None:
+        """The user's start, if this run is to evaluate it."""
+        if not self.evaluates_start:
+            return None
+        return Candidates(self.mean[np.newaxis], self.domain.nearest(self.domain.x0)[np.newaxis])
 
 
 class Sampler(Record):

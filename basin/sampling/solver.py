@@ -15,9 +15,13 @@ from basin.framework.problem.problem import Problem
 from basin.framework.random import RandomStream, seed_for
 from basin.framework.solver import Solver, StoredPoints
 from basin.framework.space.domain import Domain, integer_mask
+from basin.framework.space.lattice import Lattice
+from basin.framework.space.subspace import within_equalities
 from basin.framework.termination import ALL_FIXED, Stop
-from basin.sampling.candidates import Candidates
+from basin.sampling.candidates import Candidates, candidates_at
 from basin.sampling.drivers import drive_asynchronously, drive_in_batches, evaluate
+from basin.sampling.neighbours import NeighbourCheck
+from basin.sampling.remembering import KnownPoints, Remembering
 from basin.sampling.restarts import Restarts, another_start
 from basin.sampling.rules import rules_of
 from basin.sampling.run import Run
@@ -26,6 +30,8 @@ from basin.sampling.schedule import STRATEGIES
 from basin.sampling.state import SamplerState
 
 SamplerStateT = TypeVar("SamplerStateT", bound=SamplerState)
+#: With more variables, the dense basis of their linear equalities would take too long.
+_MOST_IN_A_SUBSPACE = 1000
 
 
 def default_popsize(n: int) -> int:
@@ -43,7 +49,10 @@ class SamplerStop(Criterion):
 
     def check(self, state: Any) -> Stop | None:
         sampler = state.sampler
-        return None if sampler is None else sampler.core.stop(self._solver)
+        if sampler is None:
+            return None
+        solver = self._solver
+        return (sampler.core if solver.integrality is None else sampler.leader).stop(solver)
 
 
 class SamplingSolver(Solver[SamplerStateT]):
@@ -59,6 +68,8 @@ class SamplingSolver(Solver[SamplerStateT]):
     evaluate_mean = False
     #: Whether its samplers can use no other points than those that they ask for.
     needs_exact_points = False
+    #: Whether a point may have another value each time that it is evaluated.
+    expects_noise = False
     least_popsize = 2
 
     def __init__(
@@ -100,6 +111,15 @@ class SamplingSolver(Solver[SamplerStateT]):
     def new_sampler(self, start: Start) -> Sampler:
         """The sampler of one run."""
         raise NotImplementedError
+
+    def sampler_of_run(self, start: Start) -> Sampler:
+        """That sampler, with what integers need around it."""
+        sampler = self.new_sampler(start)
+        if start.lattice is None:
+            return sampler
+        if getattr(sampler, "core", sampler).incumbent is not None:
+            sampler = NeighbourCheck(sampler, start.lattice)
+        return sampler if start.known is None else Remembering(sampler, start.known)
 
     def check_size(self, n: int, popsize: int, constrained: bool) -> None:
         """Refuse ``n`` searched variables, or constraints, that the sampler cannot work with."""
@@ -143,7 +163,7 @@ class SamplingSolver(Solver[SamplerStateT]):
             self.before_asking(problem, state)
         drive = drive_asynchronously if self.asynchronous else drive_in_batches
         if self.evaluate_mean:
-            drive(problem, self, state, self.centre(state))
+            drive(problem, self, state, state.unless_known(self.centre(state)))
         else:
             drive(problem, self, state, None)
             state.follow_centre()
@@ -155,21 +175,30 @@ class SamplingSolver(Solver[SamplerStateT]):
             return
         seed = state.seed = seed_for(self.seed, state.seed)
         domain = self._domain(problem, state)
+        if problem.constraints is not None and domain.n <= _MOST_IN_A_SUBSPACE:
+            domain = within_equalities(
+                domain, *problem.constraints.linear_equalities(domain.x0.size)
+            )
         popsize = self._first_popsize(problem, domain.n) if domain.n else 0
         constrained = problem.constraints is not None
         first = state.start = Start(
             domain, domain.start, state.first_sigma, popsize, RandomStream(seed), constrained
         )
+        first.evaluates_start = not self.evaluate_mean
+        lattice = None if self.integrality is None or self.expects_noise else Lattice(domain)
+        if lattice is not None and lattice.columns.size:
+            first.lattice = lattice
+            first.known = None if lattice.reals.size else KnownPoints(lattice)
         state.param = domain.nearest(state.param)
         if domain.n:
             state.sampler = self.outermost_sampler(first, seed)
 
     def outermost_sampler(self, first: Start, seed: int) -> Sampler:
         """The first runs, with the restarts around them if there may be any."""
-        runs = [Run(self.new_sampler(first))]
+        runs = [Run(self.sampler_of_run(first))]
         for number in range(1, self.populations):
             start = another_start(first, RandomStream(seed, number), first.popsize)
-            runs.append(Run(self.new_sampler(start), number))
+            runs.append(Run(self.sampler_of_run(start), number))
         return Restarts(runs, first, seed) if self.many_runs else runs[0]
 
     def centre(self, state: SamplerStateT) -> Candidates:
@@ -177,9 +206,7 @@ class SamplingSolver(Solver[SamplerStateT]):
         assert state.start is not None
         domain, sampler = state.start.domain, state.sampler
         internal = np.empty((1, 0)) if sampler is None else sampler.core.mean[np.newaxis]
-        if self.rules is None:
-            return Candidates(internal, domain.outward(internal))
-        return self.rules.apply(internal, domain)
+        return candidates_at(internal, domain, self.rules)
 
     def from_elsewhere(self, state: SamplerStateT, points: Matrix) -> Candidates:
         """Candidates for points that the sampler has not drawn."""

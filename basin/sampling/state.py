@@ -41,9 +41,22 @@ class SamplerState(State):
         known = cost is None or (isinstance(cost, float) and math.isnan(cost))
         self.injected.append((point, cost if known else _checks.real_number("cost", cost)))
 
+    def unless_known(self, mean: Candidates) -> Candidates | None:
+        """The centre, to be evaluated. If its value is known, move there and return None."""
+        assert self.start is not None
+        if self.start.known is None or not self.start.known.recall(mean):
+            return mean
+        self.take_mean(mean)
+        return None
+
     def take_mean(self, mean: Candidates) -> None:
         """Move to the leading run's centre, which has been evaluated."""
         self.move_to(mean.points[0].copy(), mean.costs.item(0))
+        core = self.sampler.core
+        if self.start is not None and self.start.known is not None:
+            self.start.known.keep(mean)
+        if core.incumbent is not None and not core.history.generations:
+            core.incumbent.consider(core, mean)
         self.sampler.leader.estimate = (self.param, self.cost) if self.cost < math.inf else None
 
     def follow_centre(self) -> None:

@@ -26,6 +26,8 @@ class RunHistory(CostHistory, Record):
 
 def explain(finding: str, history: CostHistory, tol_x: float, tol_fun: float) -> Stop:
     """The stop for what ``history.converged`` or ``history.stalled`` has found."""
+    if finding == "stagnant" and tol_fun and history.is_at_noise_floor():
+        return at_noise_floor(history)
     if finding == "steps":
         return Stop(
             TerminationReason.CMA_ES_TOLERANCE,
@@ -37,6 +39,12 @@ def explain(finding: str, history: CostHistory, tol_x: float, tol_fun: float) ->
             TerminationReason.COST_TOLERANCE,
             f"the values of the last {history.window} generations lie within "
             f"{history.recent_range():.3g}, inside the tolerance {history.threshold(tol_fun):.3g}",
+        )
+    if finding == "noise":
+        return Stop(
+            TerminationReason.NO_IMPROVEMENT,
+            f"the steps have shrunk to nothing while the values still vary by "
+            f"{history.recent_range():.3g}, so the objective is noisy: try noise='reevaluate'",
         )
     if finding == "rejected":
         return Stop(
@@ -50,5 +58,15 @@ def explain(finding: str, history: CostHistory, tol_x: float, tol_fun: float) ->
         )
     return Stop(
         TerminationReason.NO_IMPROVEMENT,
-        f"the values have not improved for at least {history.patience} generations",
+        f"the values have not improved for at least {history.patience} generations: if the "
+        "objective is noisy, try noise='reevaluate', and if it is rugged, a larger popsize",
+    )
+
+
+def at_noise_floor(history: CostHistory) -> Stop:
+    """The stop of a run that has come down to the objective's own noise."""
+    return Stop(
+        TerminationReason.COST_TOLERANCE,
+        f"the values have levelled out within {history.recent_range():.3g}, which is the "
+        "objective's own noise",
     )

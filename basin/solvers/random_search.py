@@ -46,7 +46,7 @@ class RandomSampler(GenerationSampler):
 
     def __init__(self, start: Start) -> None:
         super().__init__(start)
-        self.mean, self.uniform = start.mean, True
+        self.mean, self.uniform, self.incumbent = start.mean, True, None
         self.best: Candidates | None = None
         self.best_point = start.domain.point(start.mean)
 
@@ -128,7 +128,7 @@ class RandomSearch(SamplingSolver[RandomSearchState]):
         return RandomSampler(start)
 
     def default_criteria(self) -> list[Criterion]:
-        return [MaxIter(300)]
+        return [MaxIter(300), *super().default_criteria()]
 
     def begin(self, problem: Problem, state: RandomSearchState) -> None:
         super().begin(problem, state)

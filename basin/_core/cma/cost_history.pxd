@@ -1,8 +1,8 @@
 cdef class CostHistory:
     cdef readonly size_t window
     cdef public size_t patience, generations, thinnings, flat_for, rejected_for
-    cdef public double level, gap, scale, last_variation, spread
-    cdef public bint scale_is_final, stagnant
+    cdef public double level, gap, scale, last_variation, spread, least, precision
+    cdef public bint scale_is_final, stagnant, noteworthy
     cdef double[::1] recent
     cdef double[:, ::1] long_run
     cdef Py_ssize_t[:, ::1] ranks
@@ -10,6 +10,7 @@ cdef class CostHistory:
     cpdef double threshold(self, double tol_fun)
     cpdef double recent_range(self, size_t generations=*)
     cpdef bint has_levelled(self)
+    cdef bint is_only_noise(self)
     cdef void note(
         self, double best, double median, double worst, double spread, double progress
     ) noexcept nogil

@@ -8,7 +8,7 @@ import numpy as np
 
 cimport cython
 cimport numpy as cnp
-from libc.float cimport DBL_EPSILON
+from libc.float cimport DBL_EPSILON, FLT_EPSILON
 from libc.math cimport INFINITY, fabs, isnan
 
 from basin._core.linalg.ranking cimport rank
@@ -21,10 +21,12 @@ cdef enum:
     REVIEW_EVERY = 20
     PATIENCE = 20  # generations in a row that are flat from the start, or wholly rejected
     NOISE = 1000  # values that have levelled out may vary by this many times the tolerance
+    SIGNAL = 20  # or at a noise that is this many times less than their first variation
 
 _NUMBERS = (
     "patience", "generations", "thinnings", "flat_for", "level", "gap", "scale",
-    "last_variation", "scale_is_final", "stagnant", "rejected_for", "spread",
+    "last_variation", "scale_is_final", "stagnant", "rejected_for", "spread", "least",
+    "precision",
 )
 
 
@@ -37,12 +39,16 @@ cdef class CostHistory:
     generations in a row whose values were all equal, and ``rejected_for`` those with no value.
     ``stagnant`` is the tutorial's test: no progress in the last fifth of the run, or in
     ``patience`` generations if that is more. ``spread`` is how wide the search is, as a share of
-    its first width.
+    its first width. ``precision`` is that of single precision while all values have fitted it.
+
+    ``least`` is the run's best value, which its owner sets. The last generation is ``noteworthy``
+    if it was better than that, or so far above it that the run may have settled there.
     """
 
     def __init__(self, size_t window, size_t patience):
         self.window, self.patience = max(window, <size_t> 2), patience
-        self.level = self.gap = INFINITY
+        self.level = self.gap = self.least = INFINITY
+        self.precision = FLT_EPSILON
         self.recent, self.long_run = np.zeros(self.window), np.zeros((2, ENTRIES))
         self.spread, self.ranks = 1, np.empty((2, 0), np.intp)
 
@@ -64,6 +70,7 @@ cdef class CostHistory:
         cdef double worst = nan_to_inf(data[self.ranks[0, count - 1]])
         if best == INFINITY:
             self.rejected_for += 1
+            self.noteworthy = True
         else:
             self.note(best, nan_to_inf(data[self.ranks[0, count // 2]]), worst, spread, best)
         return best < worst
@@ -73,11 +80,14 @@ cdef class CostHistory:
         self.note(best, median, worst, spread, progress)
 
     def converged(self, double tol_x, double tol_fun):
-        """``"steps"`` or ``"values"`` if those are within their tolerance, and otherwise None."""
+        """``"steps"`` or ``"values"`` if those are within their tolerance, and otherwise None.
+
+        It is ``"noise"`` if the steps have shrunk but the values still vary as they did at first.
+        """
         if self.spread < tol_x:
-            return "steps"
+            return "noise" if self.is_only_noise() else "steps"
         # The gap is part of the range, and much quicker to compare.
-        if not self.gap <= NOISE * tol_fun * self.scale + 4 * DBL_EPSILON * fabs(self.level):
+        if not self.gap <= NOISE * tol_fun * self.scale + 4 * self.precision * fabs(self.level):
             return None
         if tol_fun and self.scale and self.recent_range() <= self.threshold(tol_fun) < INFINITY:
             return "values"
@@ -92,6 +102,7 @@ cdef class CostHistory:
         cdef double size = fabs(self.level)
         cdef double usual = max(tol_fun * min(1.0, self.scale), 4 * DBL_EPSILON * size)
         cdef double noise_floor = NOISE * tol_fun * min(size, self.scale)
+        noise_floor = max(noise_floor, 4 * self.precision * size)
         if usual < self.recent_range() <= noise_floor and self.has_levelled():
             return noise_floor
         return usual
@@ -103,6 +114,20 @@ cdef class CostHistory:
         if self.flat_for >= (self.window + 1 if self.scale else <size_t> PATIENCE):
             return "flat"
         return "stagnant" if self.stagnant else None
+
+    def is_at_noise_floor(self):
+        """Whether the values have ceased to fall, and vary far less than they did at first."""
+        return (
+            self.least > -INFINITY
+            and self.recent_range() <= self.scale / SIGNAL
+            and (self.stagnant or self.has_not_gained_in(4))
+        )
+
+    def forget(self):
+        """Begin the record anew, for a run that goes on from another place."""
+        self.generations = self.thinnings = self.flat_for = self.rejected_for = 0
+        self.level = self.gap = INFINITY
+        self.stagnant = False
 
     def has_settled_above(self, double cost, double share, size_t generations):
         """Whether the last ``generations`` vary by less than ``share`` of their excess over it."""
@@ -136,6 +161,9 @@ cdef class CostHistory:
         cdef size_t half = self.window // 2
         return self.least_recent(0, half) >= self.least_recent(half, self.window - half)
 
+    cdef bint is_only_noise(self):
+        return self.spread < 1e-6 and self.scale / SIGNAL < self.recent_range() < INFINITY
+
     cdef void note(
         self, double best, double median, double worst, double spread, double progress
     ) noexcept nogil:
@@ -143,6 +171,9 @@ cdef class CostHistory:
         self.flat_for = self.flat_for + 1 if best == worst else 0
         self.recent[self.generations % self.window] = best
         self.generations += 1
+        self.noteworthy = best < self.least or median - self.least > 3 * self.gap
+        if <float> best != best or <float> median != median:
+            self.precision = DBL_EPSILON
         if not self.scale_is_final:
             self.find_scale(self.gap or worst - best, spread)
         cdef size_t stride = <size_t> 1 << (self.thinnings % 64)

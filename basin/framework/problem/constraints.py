@@ -163,6 +163,16 @@ class Constraints:
             )
         return dict(zip([item.name for item in items], np.split(told, ends[:-1]), strict=True))
 
+    def linear_equalities(self, n: int) -> tuple[Matrix, Vector]:
+        """``A`` and ``b`` of all the equalities ``A x = b`` that were given as matrices."""
+        origin, rows, targets = np.zeros(n), [np.empty((0, n))], [np.empty(0)]
+        for item in self._ranges:
+            if item.matrix is not None:
+                matrix = item.jacobians(origin)[1]
+                rows.append(matrix.toarray() if is_sparse(matrix) else matrix)
+                targets.append(-item.values(origin).equalities)
+        return np.concatenate(rows), np.concatenate(targets)
+
     def jacobians(self, x: Vector) -> tuple[Any, Any]:
         """The rows of the Jacobians of ``g`` and ``h`` that are known, dense or sparse."""
         known = [item.jacobians(x) for item in self._ranges if not item.lacks_jacobian]

@@ -40,6 +40,7 @@ class Domain(Record):
         space: Space = UNNAMED,
     ) -> None:
         self.x0, self.box, self.space = x0, box, space
+        self.sigma, self.boundary = sigma, boundary
         if integer is not None and space.log_scale is not None:
             integer = integer.copy()
             integer[space.log_scale.columns] = False  # the space rounds these

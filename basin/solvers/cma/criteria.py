@@ -10,7 +10,7 @@ from basin import _checks
 from basin.framework.criteria import Criterion
 from basin.framework.termination import Stop, TerminationReason
 from basin.sampling.run import Run
-from basin.sampling.stopping import explain
+from basin.sampling.stopping import at_noise_floor, explain
 
 
 def stop_of(sampler: Any, tol_x: float, tol_fun: float, stalls: bool = True) -> Stop | None:
@@ -19,6 +19,8 @@ def stop_of(sampler: Any, tol_x: float, tol_fun: float, stalls: bool = True) -> 
     finding = history.converged(tol_x, tol_fun)
     if finding is None and stalls:
         if trouble := sampler.distribution.degenerate():
+            if tol_fun and trouble == "ill-conditioned" and history.is_at_noise_floor():
+                return at_noise_floor(history)
             return _explain_degenerate(trouble, sampler.distribution)
         finding = history.stalled()
     return None if finding is None else explain(finding, history, tol_x, tol_fun)

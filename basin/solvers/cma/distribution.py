@@ -1,7 +1,7 @@
 """The compiled search distribution, as a record that can be stored and copied."""
 
 import copy
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -42,6 +42,13 @@ class Distribution(Gaussian, Record):
         rows = ranking(values)[: min(self.popsize // 2, np.count_nonzero(values < np.inf))]
         weights = np.array(self.parameters.weights[: rows.size])
         return rows, weights / weights.sum()
+
+    def with_popsize(self, popsize: int) -> Self:
+        """A copy that draws and learns from another number of points."""
+        rows = {"z": 0.0, "y": 0.0, "foreign": 0}
+        resized = type(self).__new__(type(self))
+        resized.__setstate__(self.__getstate__() | rows | {"popsize": popsize})
+        return resized
 
     def __getstate__(self) -> dict[str, Any]:
         kind = {"form": self.form, "popsize": self.popsize, "active": self.active}

@@ -35,9 +35,7 @@ def integer_adjustments(domain: Domain) -> list[Adjustment]:
     """The parts that a run needs for its integers."""
     parts: list[Adjustment] = []
     if domain.integer is not None and domain.integer.any():
-        open_side = np.full(domain.n, np.inf)
-        bounds = (-open_side, open_side) if domain.limits is None else (domain.lower, domain.upper)
-        parts.append(Centring(domain.integer, *bounds))
+        parts.append(Centring(domain.integer))
     if domain.space.log_scale is not None and domain.space.log_scale.integer.any():
         parts.append(MovingLowerBound())
     return parts
@@ -46,14 +44,13 @@ def integer_adjustments(domain: Domain) -> list[Adjustment]:
 class Centring(Record):
     """Recombines integers as they were evaluated, so the mean does not wander within a plateau."""
 
-    def __init__(self, integer: Mask, lower: Vector, upper: Vector) -> None:
+    def __init__(self, integer: Mask) -> None:
         self.columns = np.flatnonzero(integer)
-        self.lower, self.upper = lower[integer], upper[integer]
 
     def adjust(self, sampler: Any, generation: Candidates, values: Vector) -> None:
         rows, weights = sampler.selection(values)
         selected = generation.internal[rows][:, self.columns]
-        whole = np.clip(np.rint(selected), self.lower, self.upper)
+        whole = np.rint(selected)  # which the folding at half a unit maps to whole numbers
         mean = sampler.distribution.mean
         mean[self.columns] = (weights[:, np.newaxis] * whole).sum(axis=0)
         sampler.distribution.mean = mean

@@ -9,6 +9,16 @@ from basin._core.linalg.ranking import ranking
 from basin._typing import Indices, Matrix, Vector
 from basin.framework.record import Record
 from basin.sampling.candidates import Candidates
+from basin.sampling.solver import default_popsize
+
+#: The share of chance in the ranking above which the objective counts as noisy.
+_NOISY = 0.2
+#: The population is then at least this many times the default one,
+_NOISY_POPULATION = 4
+#: and at most this many times the first, with points that take at most this many numbers.
+_MOST_GROWTH, _MOST_NUMBERS = 512, 2**24
+#: σ grows by this factor with the population, since noise has made it shrink too soon.
+_WIDENING = 2.0
 
 
 class Expansion(Record):
@@ -30,61 +40,68 @@ class Expansion(Record):
 
 
 class Reevaluation(Record):
-    """The evaluation policy of UH-CMA-ES (Hansen, Niederberger, Guzzella and Koumoutsakos 2009).
+    """Measures the noise by evaluating a few points twice, and answers it with more points.
 
-    Every point's value is an average over ``repeats`` evaluations, and a few points are averaged
-    a second time. While the two averages rank differently, ``repeats`` and σ grow.
+    The distance between a point's two ranks tells how much of the ranking is chance (as in
+    UH-CMA-ES: Hansen, Niederberger, Guzzella and Koumoutsakos 2009). While that is much and the
+    values do not fall, the population doubles (as in pcCMSA-ES: Hellwig and Beyer 2016). New
+    points average the noise as well as repeats of old ones do, and they explore too.
 
-    Beyond the paper, the mean takes only 1 / ``repeats`` of its step. The samples stay far enough
-    apart to be ranked, while the mean averages over generations.
+    It is both an evaluation policy and an adjustment.
+
+    Attributes:
+        chance: The recent moves in rank, as a share of those that pure noise would give.
+        levels: The median value of each recent generation of the present size.
     """
 
-    MOST_REPEATS = 1000
-
     def __init__(self, popsize: int) -> None:
-        self.popsize = popsize
-        self.rows = np.r_[:popsize, : max(2, popsize // 10)]
-        self.repeats = 1.0
-        self.rounds = 0
-        self.sums = np.zeros(self.rows.size)
+        self.first_popsize = self.popsize = popsize
+        self.values: Vector | None = None
+        self.chance = 0.0
+        self.levels: list[float] = []
 
     def begin(self, sampler: Any, points: Matrix) -> None:
-        self.rounds = 0
-        self.sums = np.zeros(self.rows.size)
+        self.popsize, self.values = len(points), None
 
     def wanted(self) -> Indices:
-        return self.rows if self.rounds < round(self.repeats) else self.rows[:0]
+        rows = np.r_[: self.popsize, : max(1, self.popsize // 20)]
+        return rows if self.values is None else rows[:0]
 
     def record(self, rows: Indices, values: Vector) -> None:
-        self.rounds += 1
-        with np.errstate(over="ignore", invalid="ignore"):
-            self.sums = self.sums + values
+        self.values = values
 
     def conclude(self, sampler: Any) -> Vector:
-        first, again = np.split(self.sums / self.rounds, [self.popsize])
-        second = np.concatenate([again, first[again.size :]])
-        distribution = sampler.distribution
-        if _excess_rank_change(first, second, again.size) > 0:
-            if self.repeats < self.MOST_REPEATS:
-                distribution.sigma *= 1 + 2 / (distribution.n + 10)
-            self.repeats = min(1.2 * self.repeats, self.MOST_REPEATS)
-        else:
-            self.repeats = max(self.repeats / 1.2, 1.0)
-        distribution.mean_rate = 1 / self.repeats
-        with np.errstate(invalid="ignore"):
-            return 0.5 * first + 0.5 * second
+        assert self.values is not None
+        values, count, order = self.values, self.popsize, ranking(self.values)
+        ranks, repeats = np.argsort(order), values.size - count
+        moves = (np.abs(ranks[count:] - ranks[:repeats]) - 1) * (values[count:] != values[:repeats])
+        self.chance += 0.2 * (3 * moves.mean().item() / values.size - self.chance)
+        self.levels = [*self.levels, values.item(order[values.size // 2])][-_span(sampler) :]
+        return values[:count].copy()
+
+    def adjust(self, sampler: Any, generation: Candidates, values: Vector) -> None:
+        if self.chance < _NOISY:
+            return
+        n, first = sampler.domain.n, self.first_popsize
+        least = first * math.ceil(_NOISY_POPULATION * default_popsize(n) / first)
+        if self.popsize < least:
+            sampler.resize(least)
+        elif len(self.levels) < _span(sampler) or _fall(np.array(self.levels)) > 1:
+            return
+        elif 2 * self.popsize <= min(_MOST_GROWTH * first, _MOST_NUMBERS / n):
+            sampler.resize(2 * self.popsize)
+            sampler.distribution.sigma *= _WIDENING
+        self.levels = []
 
 
-def _excess_rank_change(first: Vector, second: Vector, count: int) -> float:
-    """By how much the first ``count`` points moved in rank, beyond a tenth of chance's moves."""
-    pairs = np.column_stack([first, second])
-    ranks = np.argsort(ranking(pairs.ravel())).reshape(-1, 2)
-    places = np.arange(pairs.size - 1)
+def _span(sampler: Any) -> int:
+    """The generations in which the values have to fall."""
+    return 10 + min(sampler.domain.n, 100)
 
-    def allowed(rank: int) -> float:
-        return float(np.sort(np.abs(places - rank))[math.floor(0.1 * places.size)])
 
-    return sum(
-        2 * (abs(new - old) - 1) - allowed(new - (new > old)) - allowed(old - (old > new))
-        for old, new in ranks[:count].tolist()
-    )
+def _fall(series: Vector) -> float:
+    """Mann and Kendall's statistic for a fall, in standard deviations of a series without one."""
+    count = series.size
+    falls = np.triu(series[:, np.newaxis] > series).sum()
+    rises = np.triu(series[:, np.newaxis] < series).sum()
+    return float(falls - rises) / math.sqrt(count * (count - 1) * (2 * count + 5) / 18)

@@ -1,5 +1,6 @@
 """One run of CMA-ES, as a sampler. The update is ``Gaussian.adapt`` in ``_core/cma``."""
 
+import contextlib
 import math
 from operator import attrgetter
 from typing import Any
@@ -81,8 +82,32 @@ class CmaSampler(GenerationSampler):
             # Ever shorter and ever longer steps in turn: σ / 3, 3 σ, σ / 9, 9 σ and so on.
             factor = 3 ** min(history.rejected_for, 20)
             distribution.sigma *= 1 / factor if history.rejected_for % 2 else factor
-        elif not history.scale and history.flat_for < 30:
+        elif not history.scale and history.generations < 30:
             distribution.sigma *= 1.3  # nothing but a plateau so far: look for its edge
+
+    def narrow(self, mean: Vector, spread: float) -> None:
+        self.distant = []
+        self._start_over(mean, spread, self.first_stds)
+
+    def axes(self, columns: Indices, spread: float) -> Matrix:
+        distribution, axes = self.distribution, super().axes(columns, spread)
+        factor = np.diag(distribution.stds[columns])
+        if isinstance(distribution.covariance, FullCovariance):
+            with contextlib.suppress(np.linalg.LinAlgError):
+                block = distribution.covariance.to_array()[np.ix_(columns, columns)]
+                factor = np.linalg.cholesky(block).T * distribution.scale[columns]
+        axes[:, columns] = spread * factor / np.abs(factor / self.first_stds[columns]).max()
+        return axes
+
+    def resize(self, popsize: int) -> None:
+        """Go on with another population."""
+        self.popsize, self.distribution = popsize, self.distribution.with_popsize(popsize)
+
+    def _start_over(self, mean: Vector, sigma: float, stds: Vector) -> None:
+        """Replace the distribution by a new one, whose spread is still a share of the first."""
+        old = self.distribution
+        self.distribution = self._distribution(old.form, old.active, mean, sigma, stds)
+        self.distribution.save()["first_std"][:] = old.save()["first_std"]
 
     def selection(self, values: Vector) -> tuple[Indices, Vector]:
         return self.distribution.selection(values)
@@ -93,7 +118,7 @@ class CmaSampler(GenerationSampler):
     def catch_up(self, solver: Any, stored: StoredPoints, best: Candidates) -> None:
         """Estimate the distribution from the latest points, if they are generations ahead."""
         self.injected, self.distant = [best], []
-        domain, old = self.domain, self.distribution
+        domain = self.domain
         count = max(3 * self.popsize, 6 * domain.n)
         if stored.iterations_ahead < 2 or len(stored.costs) < 3:
             return
@@ -104,8 +129,8 @@ class CmaSampler(GenerationSampler):
         stds = np.where(stds > 0, stds, stds.max() * domain.scale / domain.scale.max())
         if not 0 < stds.min() <= stds.max() < math.inf:
             return
-        new = self.distribution = self._distribution(old.form, old.active, mean, 1.0, stds)
-        new.save()["first_std"][:] = old.save()["first_std"]
+        self._start_over(mean, 1.0, stds)
+        new = self.distribution
         if isinstance(new.covariance, FullCovariance) and len(points) > 2 * domain.n:
             steps = (points - points.mean(axis=0)) / stds
             correlation = steps.T @ steps / len(steps)

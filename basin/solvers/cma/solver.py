@@ -111,6 +111,7 @@ class CmaEs(SamplingSolver[CmaEsState]):
         self.form = _form(covariance, decomposition)
         self.active = _checks.flag("active", active)
         self.noise = _checks.choice("noise", noise, (None, "expand", "reevaluate"))
+        self.expects_noise = self.noise is not None
         # With noise the result is the mean, which must therefore have a value.
         self.evaluate_mean = _checks.flag("evaluate_mean", evaluate_mean) or noise is not None
         self.surrogate = _checks.flag("surrogate", surrogate)
@@ -129,10 +130,14 @@ class CmaEs(SamplingSolver[CmaEsState]):
 
     def new_sampler(self, start: Start) -> Sampler:
         sampler = CmaSampler(start, self.form, self.active)
+        if self.noise:  # the best of noisy values is mere luck
+            sampler.incumbent = None
         if self.noise == "expand":
             sampler.adjustments.append(Expansion(start.first_sigma))
         if self.noise == "reevaluate":
-            return PolicySampler(sampler, Reevaluation(start.popsize))
+            policy = Reevaluation(start.popsize)
+            sampler.adjustments.append(policy)
+            return PolicySampler(sampler, policy)
         if self.surrogate:
             portable = self.form == "jacobi"
             return PolicySampler(sampler, Surrogate(start.domain, self.surrogate_batch, portable))
@@ -156,7 +161,11 @@ class CmaEs(SamplingSolver[CmaEsState]):
         if self.evaluate_mean or stop.reason in _NO_LAST_TRY or not math.isnan(state.cost):
             return
         if state.started and state.sampler and problem.counts.nfev < problem.max_nfev:
-            centre = evaluate(problem, self.centre(state))
+            centre, known = self.centre(state), state.start and state.start.known
+            if known is None or not known.recall(centre):
+                evaluate(problem, centre)
+                if known is not None:
+                    known.keep(centre)
             state.param, state.cost = centre.points[0], centre.costs.item()
 
     def result_fields(self, state: CmaEsState) -> dict[str, Any]:

@@ -192,6 +192,7 @@ class Plan(Restarts):
 
     def _evolution(self, solver: Any, regime: str, mean: Vector, sigma: float, popsize: int) -> Run:
         cma = CmaSampler(Start(self.domain, mean, sigma, popsize, self.next_stream()))
+        cma.incumbent = None  # the plan chooses where to go on
         sampler: Sampler = cma
         if self._is_modelled(solver):
             sampler = PolicySampler(cma, Surrogate(self.domain, solver.surrogate_batch))

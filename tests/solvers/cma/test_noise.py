@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 import basin
-from basin.solvers.cma.noise import _excess_rank_change
 from tests.helpers import sphere
 
 

@@ -1,0 +1,78 @@
+"""Brings a run back to its best point when it settles somewhere worse.
+
+A sampler that ranks each generation forgets its earlier points. With steps that are far too wide
+it leaves a good start for a plateau, and it may pass through a better basin than the one in which
+it converges. Either way its best point would not be the minimum that it has found.
+"""
+
+import math
+from typing import Any
+
+from basin._core.runtime.calls import lowest_below
+from basin.framework.record import Record
+from basin.sampling.candidates import Candidates
+
+#: A run returns with steps of this share of those that drew the best point.
+_NARROWER = 0.1
+#: It has settled once its recent values vary by this share of their excess over the best one,
+_SETTLED = 0.1
+#: or by this share if it has stalled too.
+_STALLED = 0.3
+#: Generations in a row in which every point is rejected.
+_LOST = 3
+
+
+class Incumbent(Record):
+    """The best feasible point of one run.
+
+    Attributes:
+        point: That point, as one candidate, or None while there is none.
+        value: Its cost with any penalty.
+        spread: How wide the search was when it drew the point, as a share of its first width.
+        due: A point that is to be the first row of the next generation.
+        excess: Just after a return, how far above the point the run had settled.
+        is_repeatable: False once a point has had two quite different values.
+    """
+
+    def __init__(self, start: Candidates | None) -> None:
+        self.point: Candidates | None = None
+        self.value, self.spread = math.inf, 1.0
+        self.due = start
+        self.excess = 0.0
+        self.is_repeatable = True
+
+    def consider(self, sampler: Any, told: Candidates) -> None:
+        """Take note of points that have been evaluated."""
+        values = sampler.feasible_values(told)
+        if self.excess and self.point is not None:  # the run has just returned to it
+            again = values[(told.points == self.point.points).all(axis=1)]
+            if again.size and not again[0] < self.value + 0.1 * self.excess:
+                self.value, self.is_repeatable = math.inf, False
+            self.excess = 0.0
+        if (row := lowest_below(values, self.value)) >= 0:
+            self.point = Candidates(told.internal[row : row + 1], told.points[row : row + 1])
+            self.value, self.spread = values.item(row), sampler.history.spread
+        sampler.history.least = self.value if self.is_repeatable else -math.inf
+
+    def recall(self, sampler: Any) -> None:
+        """Have the run go on from the best point, if it has settled above that."""
+        history = sampler.history
+        if self.point is None or not self.is_repeatable:
+            return
+        share = _STALLED if history.stagnant else _SETTLED
+        excess = history.level - self.value
+        if history.rejected_for >= _LOST or (
+            history.has_settled_above(self.value, share, history.window // 3 + 1)
+            and excess > self._negligible(sampler)
+        ):
+            self.excess = excess if 0 < excess < math.inf else 0.0
+            self.spread *= _NARROWER
+            self.due = self.point
+            sampler.begin_again(self.point.internal[0], self.spread)
+
+    def _negligible(self, sampler: Any) -> float:
+        """What rounding, or a constraint that holds only within its tolerance, may have gained."""
+        history, lagrangian = sampler.history, sampler.lagrangian
+        size = abs(self.value)
+        rounding = max(1e-9 * min(1.0, history.scale), 1e-9 * size, 16 * history.precision * size)
+        return rounding + (0.0 if lagrangian is None else lagrangian.worth_of_tolerance())
