@@ -143,7 +143,7 @@ class Plan(Restarts):
 
     def _cannot_go_on(self, solver: Any, run: Run) -> Stop | None:
         """Whether a stage has no next batch, or one of probes that would leave nothing to use."""
-        if isinstance(run.core, CmaSampler):
+        if isinstance(run.core, CmaSampler) or run.handed_out:  # a batch that is out is finished
             return None
         batch = run.draw(solver)
         if batch.probes is not None and batch.probes.any() and len(batch) >= self._left(solver):
