@@ -2,6 +2,7 @@
 
 import dis
 import functools
+import itertools
 import zlib
 from collections.abc import Iterator
 from types import CodeType, FunctionType
@@ -22,12 +23,29 @@ def names_in(code: CodeType, *operations: str) -> set[str]:
 
 
 @functools.cache
-def layout_of(kind: type) -> int:
-    """A checksum of the attributes that a class declares or sets when it is made."""
+def attributes_of(kind: type) -> frozenset[str]:
+    """The attributes that a class declares, or sets on its instance when that is made."""
     names: set[str] = set()
     for base in kind.__mro__:
-        names.update(getattr(base, "__dataclass_fields__", ()), getattr(base, "__slots__", ()))
+        names.update(getattr(base, "__dataclass_fields__", ()))
         for method in map(vars(base).get, ("__init__", "__post_init__", "__setstate__")):
             if isinstance(method, FunctionType):
-                names |= names_in(method.__code__, "STORE_ATTR")
-    return zlib.crc32(" ".join(sorted(names)).encode())
+                names |= _set_on_self(method.__code__)
+    return frozenset(names)
+
+
+@functools.cache
+def layout_of(kind: type) -> int:
+    """A checksum of those attributes."""
+    return zlib.crc32(" ".join(sorted(attributes_of(kind))).encode())
+
+
+def _set_on_self(code: CodeType) -> set[str]:
+    steps = (step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG")
+    names = set()
+    for load, store in itertools.pairwise(steps):
+        # From Python 3.13, one instruction may load two names.
+        owner = load.argval[-1:] if isinstance(load.argval, tuple) else (load.argval,)
+        if store.opname == "STORE_ATTR" and owner == code.co_varnames[:1]:
+            names.add(store.argval)
+    return names

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from basin.checkpoint.bytecode import layout_of
+from basin.checkpoint.bytecode import attributes_of, layout_of
 from basin.checkpoint.migrations import SCHEMA, upgraded
 from basin.evaluation.batch import Failure
 from basin.evaluation.values import is_sparse
@@ -35,7 +35,7 @@ class Encoded(NamedTuple):
 
 
 class LayoutError(ValueError):
-    """A stored record is not of a class that this release has, with the same attributes."""
+    """A stored record is not of a class that this release has, or lacks one of its attributes."""
 
 
 def encode(value: Any) -> Encoded:
@@ -74,6 +74,15 @@ def _filled(record: Any, fields: dict[str, Any]) -> Any:
     else:
         for name, item in fields.items():
             object.__setattr__(record, name, item)
+    return record
+
+
+def _complete(record: Any) -> Any:
+    """A record whose class has changed, if the class has a default for each new attribute."""
+    kind: type = type(record)
+    for name in attributes_of(kind):
+        if not hasattr(record, name):
+            raise LayoutError(f"{kind.__name__} was stored without its {name}")
     return record
 
 
@@ -220,14 +229,13 @@ class _Decoder:
             fields = {name: self.value(item) for name, item in content.items()}
             return self._note(node, upgraded(self._schema, self._build, node["of"], **fields))
         kind = self._class(node["of"], (Record, Failure))
-        if self._schema == SCHEMA and node["layout"] != layout_of(kind):
-            raise LayoutError(f"{kind.__name__} has other attributes than when it was stored")
         record = self._note(node, kind.__new__(kind))
-        return _filled(record, {name: self.value(item) for name, item in content.items()})
+        _filled(record, {name: self.value(item) for name, item in content.items()})
+        return record if node["layout"] == layout_of(kind) else _complete(record)
 
     def _build(self, tag: str, fields: dict[str, Any]) -> Any:
         kind = self._class(tag, (Record, Failure))
-        return _filled(kind.__new__(kind), fields)
+        return _complete(_filled(kind.__new__(kind), fields))
 
     def _class(self, tag: str, bases: type | tuple[type, ...]) -> Any:
         # Schema 1 put the module before the name.

@@ -32,8 +32,8 @@ class Record:
     on sharing memory. Whatever can be rebuilt, such as a compiled workspace, is left out by
     ``__getstate__`` and made again by ``__setstate__``.
 
-    To rename one of basin's records or change its attributes, add a step to
-    ``checkpoint/migrations.py``.
+    A new attribute needs a default on the class, which stored records then take. For any other
+    change to one of basin's records, add a step to ``checkpoint/migrations.py``.
     """
 
     def __init_subclass__(cls, **keywords: Any) -> None:

@@ -10,6 +10,7 @@ from scipy.optimize import NonlinearConstraint, rosen, rosen_der, rosen_hess
 
 import basin
 from basin.checkpoint import codec, writer
+from basin.sampling.run import Run
 from tests.helpers import assert_same_run
 
 X0 = [-1.2, 1.0, 0.5]
@@ -198,13 +199,22 @@ def test_failures_are_replayed_with_their_causes(path, snapshots):
         assert result.failures[0].message.startswith("ValueError: no mesh")
 
 
-def test_a_snapshot_of_another_layout_gives_way_to_the_journal(path, monkeypatch):
+@pytest.mark.parametrize("has_a_default", [False, True])
+def test_a_snapshot_that_lacks_an_attribute_is_used_if_there_is_a_default(
+    has_a_default, path, monkeypatch
+):
     model = Model("cma-es")
     model.solve(max_evals=70, checkpoint=path)
+    known = codec.attributes_of
     monkeypatch.setattr(codec, "layout_of", lambda kind: 0)
+    monkeypatch.setattr(
+        codec, "attributes_of", lambda kind: known(kind) | {"new"} if kind is Run else known(kind)
+    )
+    if has_a_default:
+        monkeypatch.setattr(Run, "new", 0, raising=False)
     replayed = []
     resumed = model.solve(max_evals=140, checkpoint=path, callback=lambda p: replayed.append(p.nit))
-    assert replayed[0] == 1
+    assert (replayed[:1] == [1]) != has_a_default
     assert_same_run(resumed, Model("cma-es").solve(max_evals=140))
     assert model.calls == 140
 
