@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from basin._typing import Vector
 from basin.checkpoint.file import Entry
 from basin.checkpoint.replay import kind_of
 from basin.framework.problem.constraints import ConstraintValues
@@ -43,9 +44,7 @@ def catch_up(
     costed = [each for each in entries if each.cost is not None and math.isfinite(each.cost)]
     points = np.array([each.x for each in costed]).reshape(-1, state.param.size)
     costs = np.array([each.cost for each in costed], np.float64)
-    best = log.best_point(state.param).tobytes()
-    values = [e.value[1] for e in costed if e.kind == "constrained" and e.x.tobytes() == best]
-    at_best = stack_constraints(values[:1]) if values else None
+    at_best = _constraints_at(log.best_point(state.param), costed)
     stored = StoredPoints(log.space.to_search(points), costs, at_best, iterations - state.nit)
     state.nit = max(state.nit, iterations)
     state.improved_at = state.nit if is_better else state.improved_at
@@ -61,16 +60,7 @@ def adopt_best(log: EvaluationLog, result: dict[str, Any] | None) -> bool:
     """Let a stored result's point compete for the best. Say whether it won."""
     if result is None or not result["fun"] < math.inf:
         return False
-    best, x = log.best, result["x"]
-    if best.x is not None and (log.best_point(x) == x).all():
-        return False
-    before = best.x
-    values = ConstraintValues(np.array([[result["constraint_violation"]]]), np.zeros((1, 0)))
-    point, cost = log.space.to_search(x)[np.newaxis], np.array([result["fun"]])
-    best.consider_batch(point, cost, log.counts.nfev - 1, values)
-    if best.x is not before:
-        best.given = x
-    return best.x is not before
+    return log.consider_known(result["x"], result["fun"], result["constraint_violation"])
 
 
 def replace_state(state: State, other: State) -> None:
@@ -78,6 +68,13 @@ def replace_state(state: State, other: State) -> None:
     fields = dict(vars(other))
     vars(state).clear()
     vars(state).update(fields)
+
+
+def _constraints_at(x: Vector, entries: list[Entry]) -> ConstraintValues | None:
+    """The constraint values that were stored with a cost at ``x``, or else nearest to it."""
+    entries = [entry for entry in entries if entry.kind == "constrained"]
+    nearest = min(entries, key=lambda entry: np.abs(entry.x - x).max(), default=None)
+    return None if nearest is None else stack_constraints([nearest.value[1]])
 
 
 def _count_again(problem: Problem, entries: list[Entry]) -> None:

@@ -183,7 +183,8 @@ class Recorder:
         catch_up(problem, solver, self._state, self._unstarted, entries, result, iterations)
         if self._history is not None:
             self._history.entries = history
-        self._snapshot()
+        if self._state.started:  # otherwise it has yet to ask for stored values, which are free
+            self._snapshot()
 
     def _snapshot(self) -> None:
         first = min(self._replay.ids_not_collected(), default=self._file.last_id + 1)

@@ -3,6 +3,7 @@
 import shutil
 import sqlite3
 import sys
+from collections import Counter
 from contextlib import closing
 from pathlib import Path
 
@@ -115,8 +116,10 @@ def test_a_killed_run_goes_on_from_where_it_was(name, snapshot, course, tmp_path
     result = case.solve(calls.append, checkpoint=path, max_evals=budget, history=True)
 
     assert result.nfev == paid + len(calls) <= budget
-    if "noise" not in case.options:  # which asks again on purpose
-        assert not {x.tobytes() for x in calls} & {x.tobytes() for x in before.points}
+    # Some methods ask for a point again on purpose, but no more often than the stored run did.
+    stored, new = (Counter(x.tobytes() for x in points) for points in (before.points, calls))
+    assert all(stored[x] + new[x] <= max(stored.values()) for x in stored.keys() & new.keys())
+    if "noise" not in case.options:
         assert result.fun < before.result.fun or result.constraint_violation < 1e-8 < (
             before.result.constraint_violation
         )
@@ -128,7 +131,9 @@ def test_a_killed_run_goes_on_from_where_it_was(name, snapshot, course, tmp_path
     def distance(points):
         return np.median(np.linalg.norm(np.array(points) - before.result.x, axis=1))
 
-    assert distance(calls[:8]) <= max(3 * distance(before.points[-12:]), 0.4 * distance([START]))
+    # The last points of cma-inject are a refinement's, and then three of a generation.
+    latest = max(3 * distance(before.points[-12:]), 1.5 * distance(before.points[-3:]))
+    assert distance(calls[:8]) <= max(latest, 0.4 * distance([START]))
 
 
 def records_in(value, found):

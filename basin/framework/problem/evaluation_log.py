@@ -118,6 +118,18 @@ class EvaluationLog(Record):
         self.differences = DifferenceMemory()
         self.space = UNNAMED
 
+    def consider_known(self, x: Vector, cost: float, violation: float) -> bool:
+        """Let a point that is counted already, in the user's units, compete. Say whether it won."""
+        best, before = self.best, self.best.x
+        if before is not None and (self.best_point(x) == x).all():
+            return False
+        values = ConstraintValues(np.array([[violation]]), np.zeros((1, 0)))
+        point = self.space.to_search(x)[np.newaxis]
+        best.consider_batch(point, np.array([cost]), self.counts.nfev - 1, values)
+        if best.x is not before:
+            best.given = x
+        return best.x is not before
+
     def best_point(self, otherwise: Vector) -> Vector:
         """A copy of the best point in the user's units, or of ``otherwise`` if there is none."""
         best = self.best
