@@ -1,5 +1,6 @@
 """The front door for callers who evaluate the points themselves."""
 
+import contextlib
 import os
 import threading
 import weakref
@@ -17,11 +18,13 @@ from basin.api.objective import objective_problem
 from basin.api.run import RunOptions, seed_of_run
 from basin.api.told_search import ToldSearch
 from basin.api.variables import read_variables
+from basin.framework.differences.finite_diff import difference_method
 from basin.framework.problem.constraints import constraints_of, refuse_truth_values
 from basin.framework.result import Result
 from basin.framework.space.view import for_the_user
 from basin.framework.termination import TerminationReason
 from basin.sampling.from_solver import never_called
+from basin.sampling.matcher import Told, key_of
 
 
 class AskTell:
@@ -67,6 +70,11 @@ class AskTell:
         limits = constraints_of(constraints, variables.x0.size, space, may_be_told=True)
         if jac is True:
             raise ValueError("jac=True is for minimize: give AskTell the gradient as a function")
+        for name, scheme in (("jac", jac), ("hess", hess)):
+            if isinstance(scheme, str) and difference_method(name, scheme) == "complex":
+                raise ValueError(
+                    f"{name}={scheme!r} needs complex points, and AskTell's are real: use 'central'"
+                )
         # It has no effect here, since the caller decides when to ask.
         _checks.flag("asynchronous", method_options.pop("asynchronous", False))
         choice = choose_method(method, variables, limits, jac, hess, method_options, _ARGUMENTS)
@@ -78,12 +86,11 @@ class AskTell:
         self._constraints = limits
         self._file: Any = None
         self._is_closed = False
-        self._out_before: Matrix = np.empty((0, self._n))
+        self._out_before: set[bytes] = set()
         self._lock = threading.RLock()
         if checkpoint is not None:
-            self._open(checkpoint, choice.identity(seed) | {"ask_tell": True})
+            self._open(checkpoint, choice.identity(seed))
         self._origin = perf_counter() - search.state.elapsed
-        self._save()
 
     def _open(self, checkpoint: Any, identity: dict[str, Any]) -> None:
         from basin.checkpoint.ask_tell import AskTellFile
@@ -92,8 +99,13 @@ class AskTell:
         search, path = self._search, path_of("checkpoint", checkpoint)
         self._file = AskTellFile(path, identity, search.problem, search.solver, search.state)
         self._close_file = weakref.finalize(self, self._file.close)
-        self._out_before, search.matcher = self._file.pending, self._file.matcher
-        search.attach()
+        with contextlib.ExitStack() as on_failure:
+            on_failure.callback(self._close_file)
+            search.matcher = self._file.matcher
+            search.attach()
+            self._out_before = set(map(key_of, search.pending()))
+            self._save()
+            on_failure.pop_all()
 
     @property
     def state(self) -> Any:
@@ -110,9 +122,7 @@ class AskTell:
     def pending(self) -> Matrix:
         """The points that have been asked for and not told, as rows."""
         with self._lock:
-            out = self._search.pending()
-            known = set(map(np.ndarray.tobytes, out))
-            return np.vstack([out, *(x for x in self._out_before if x.tobytes() not in known)])
+            return self._search.pending()
 
     @property
     def result(self) -> Result:
@@ -140,9 +150,10 @@ class AskTell:
         _checks.fits_in_memory(f"count={count}", 6 * (count or 0) * (self._n + 8), "ask for fewer")
         with self._lock:
             self._require_open()
-            if count is None and len(self._out_before):
-                points, self._out_before = self._out_before, self._out_before[:0]
-                return points
+            if count is None and self._out_before:
+                keys, self._out_before = self._out_before, set()
+                if again := [x for x in self._search.pending() if key_of(x) in keys]:
+                    return np.array(again)
             self._read_clock()
             points = self._search.ask(count)
             self._save()
@@ -162,15 +173,13 @@ class AskTell:
         with self._lock:
             self._require_open()
             self._read_clock()
-            told, iterated = self._search.tell(points, costs, rows)
-            if len(self._out_before):
-                known = set(map(np.ndarray.tobytes, points))
-                still_out = [x.tobytes() not in known for x in self._out_before]
-                self._out_before = self._out_before[still_out]
-            if self._file is not None:
-                told = told.take(range(len(told)))
-                told.points = points
-                self._save(told, iterated)
+            told = self._search.receive(points, costs, rows)
+            if self._out_before:
+                self._out_before -= set(map(key_of, points))
+            try:
+                self._search.pass_on()
+            finally:  # the values have been paid for, even if a gradient raises
+                self._save(told)
 
     def inject(self, x: Any) -> None:
         """Have the point ``x``, moved inside the bounds if need be, in the next generation."""
@@ -206,11 +215,9 @@ class AskTell:
         if self._is_closed:
             raise ValueError("this AskTell has closed its checkpoint: make it again to go on")
 
-    def _save(self, told: Any = None, iterated: bool = False) -> None:
+    def _save(self, told: Told | None = None) -> None:
         if self._file is not None:
-            search = self._search
-            state = search.method_state() if iterated else None
-            self._file.save(search.result(), self.pending, told, state)
+            self._file.save(self._search.result(), self._search.method_state(), told)
 
     def _as_rows(self, X: Any) -> Any:
         """``X`` with each dict of parameters replaced by its values."""
@@ -223,7 +230,10 @@ class AskTell:
         if given is None and not (expected and count):
             return None
         if given is None:
-            raise ValueError("constraints must be told too, since some have no function")
+            raise ValueError(
+                "constraints must be told too, since some have no function: give NaN for those of "
+                "a point that failed"
+            )
         if not expected:
             raise ValueError(
                 "constraints are told only for those without a function: declare them, as in "

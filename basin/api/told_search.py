@@ -23,7 +23,7 @@ from basin.framework.state import State
 from basin.framework.termination import Stop
 from basin.sampling.candidates import Candidates
 from basin.sampling.from_solver import Replayed, ReplayingSolver
-from basin.sampling.matcher import PointMatcher
+from basin.sampling.matcher import PointMatcher, Told
 from basin.sampling.solver import SamplingSolver
 from basin.sampling.state import SamplerState
 
@@ -100,26 +100,31 @@ class ToldSearch:
 
     def ask(self, count: int | None) -> Matrix:
         solver, state = self.solver, self.state
+        self.matcher.split_whole(state)
+        self.pass_on()
         solver.before_asking(self.problem, state)
         left = self._max_evals - state.evaluation_log.counts.cost
         return self.matcher.ask(solver, state, count, left if left > 0 else math.inf)
 
-    def tell(
-        self, points: Matrix, costs: Vector, constraints: Matrix | None
-    ) -> tuple[Candidates, bool]:
-        """Count the points and pass them on. Return them, and whether an iteration ended."""
-        solver, state, matcher = self.solver, self.state, self.matcher
-        told = matcher.recognise(solver, state, points)
+    def receive(self, points: Matrix, costs: Vector, constraints: Matrix | None) -> Told:
+        """Count the points, or else refuse them all. :meth:`pass_on` is to follow."""
+        told = self.matcher.recognise(self.solver, self.state, points)
         values = self._constraint_values(points, constraints)
         self._count(told.evaluated(costs, values), points, values)
-        iterations = state.nit
-        for part in matcher.parts(solver, state, told, points):
-            runs = list(state.sampler.runs)  # a restart is not to learn from an ended run's points
-            if state.sampler.tell(solver, part):
+        self.matcher.receive(self.solver, self.state, told, points)
+        return Told(points, costs, values)
+
+    def pass_on(self) -> None:
+        """Tell the sampler what is due. It may call the user's functions, which may raise."""
+        solver, state, matcher = self.solver, self.state, self.matcher
+        while matcher.due:
+            if state.sampler.tell(solver, matcher.due.pop(0)):
                 state.nit += 1
                 state.follow_centre()
-                matcher.forget_old_points(runs)
-        return told, state.nit > iterations
+                if matcher.out and not solver.needs_exact_points:
+                    matcher.forget_old_points(state)
+        if isinstance(solver, ReplayingSolver):
+            solver.take_best(state)
 
     def inject(self, x: Any) -> None:
         if self.solver.needs_exact_points:
@@ -137,7 +142,10 @@ class ToldSearch:
         values = stack_constraints(list(map(constraints.values, points, rows)))
         sizes = self.matcher.constraint_sizes or [part.shape[1] for part in values]
         if sizes != [part.shape[1] for part in values]:
-            raise ReturnValueError("the number of constraint values changed between points")
+            raise ReturnValueError(
+                "the number of constraint values changed between points: give each point as many "
+                "as the first"
+            )
         self.matcher.constraint_sizes = sizes
         return values
 

@@ -5,23 +5,22 @@ asked for, and when. So its whole state is stored after every call that changes 
 """
 
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from basin._typing import Matrix
 from basin.checkpoint.catch_up import catch_up, replace_state
 from basin.checkpoint.codec import encode
 from basin.checkpoint.file import Reader
 from basin.checkpoint.run_file import RunFile
+from basin.checkpoint.stored import StoredPart, check_functions
+from basin.evaluation.serial import SerialEvaluator
 from basin.framework.problem.constraints import ConstraintValues
 from basin.framework.problem.problem import Problem
 from basin.framework.result import Result
 from basin.framework.solver import Solver
 from basin.framework.state import State
-from basin.sampling.candidates import Candidates
-from basin.sampling.matcher import PointMatcher
+from basin.sampling.matcher import PointMatcher, Told
 from basin.sampling.state import SamplerState
 
 
@@ -30,7 +29,6 @@ class AskTellFile:
 
     Attributes:
         matcher: The one that knows the points that are out.
-        pending: Those points, as they were when the file was last written.
     """
 
     def __init__(
@@ -41,9 +39,10 @@ class AskTellFile:
         solver: Solver[Any],
         state: SamplerState,
     ) -> None:
-        self._file, self._state = RunFile(path, identity, state), state
-        self.matcher = PointMatcher()
-        self.pending: Matrix = np.empty((0, state.param.size))
+        limits = problem.constraints and problem.constraints.limits_of_told
+        identity = {"ask_tell": True, **identity, "constraint_limits": limits or None}
+        self._file = RunFile(path, identity, state, partial(_check_constraints, path, problem))
+        self._state, self.matcher, self._last_nit = state, PointMatcher(), 0
         try:
             if not self._file.stored.is_new:
                 self._restore(problem, solver)
@@ -55,37 +54,49 @@ class AskTellFile:
         """Release the file."""
         self._file.close()
 
-    def save(
-        self, result: Result, pending: Matrix, told: Candidates | None, iterated: State | None
-    ) -> None:
-        """Write what one call has changed, all or nothing. ``told`` is in the user's units."""
+    def save(self, result: Result, method_state: State, told: Told | None) -> None:
+        """Write what one call has changed, all or nothing."""
         file = self._file
         with file.writer.together():
-            for row in range(0 if told is None else len(told)):
-                assert told is not None
-                kind, cost = "cost", told.costs.item(row)
-                value: Any = cost
-                if told.constraints is not None:
-                    kind, value = "constrained", (cost, ConstraintValues(*told.constraints[row]))
-                file.put_evaluation(kind, told.points[row], value, cost)
-            if iterated is not None:
-                file.put_iteration(iterated)
+            if told is not None:
+                self._put_evaluations(told)
+            if method_state.nit > self._last_nit:
+                file.put_iteration(method_state)
+                self._last_nit = method_state.nit
             file.put_snapshot(self._state, file.last_id + 1, matcher=self.matcher)
-            file.writer.put("records", "pending", *encode(pending))
+            file.writer.put("records", "pending", *encode(self.matcher.pending(self._state)))
             file.put_result(result)
         file.writer.sync_if_due()
         file.raise_if_broken(self._state)
 
+    def _put_evaluations(self, told: Told) -> None:
+        for row, (x, cost) in enumerate(zip(told.points, told.costs.tolist(), strict=True)):
+            if told.constraints is None:
+                self._file.put_evaluation("cost", x, cost, cost)
+            else:
+                values = ConstraintValues(*(part[row] for part in told.constraints))
+                self._file.put_evaluation("constrained", x, (cost, values), cost)
+
     def _restore(self, problem: Problem, solver: Solver[Any]) -> None:
         stored, state = self._file.stored, self._state
+        self._last_nit = 0 if stored.result is None else stored.result["nit"]
+        if stored.state is not None and stored.matcher is not None and not stored.entries:
+            replace_state(state, stored.state)
+            problem.resume_from(state.evaluation_log)
+            self.matcher = stored.matcher
+            return
         with Reader(self._file.path) as reader:
-            pending = reader.record("pending")
-            self.pending = self.pending if pending is None else pending
-            if stored.state is not None and stored.matcher is not None and not stored.entries:
-                replace_state(state, stored.state)
-                problem.resume_from(state.evaluation_log)
-                self.matcher = stored.matcher
-                return
-            entries, history = reader.entries(), reader.history()
-        iterations = history[-1].nit if history else 0
-        catch_up(problem, solver, state, None, entries, stored.result, iterations)
+            entries, pending = reader.entries(), reader.record("pending")
+        if entries:
+            catch_up(problem, solver, state, None, entries, stored.result, self._last_nit)
+        if pending is not None:
+            self.matcher.expect(solver, state, pending)
+
+
+def _check_constraints(path: Path, problem: Problem, stored: StoredPart) -> None:
+    """Refuse constraint functions that have changed, and no longer give the stored values."""
+    if problem.constraints is not None and not problem.constraints.told:
+        samples = [
+            each._replace(kind="constraints", value=each.value[1]) for each in stored.samples
+        ]
+        check_functions(path, samples, problem.tasks, SerialEvaluator(reject=False))

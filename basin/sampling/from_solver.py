@@ -20,7 +20,7 @@ from basin.framework.criteria import Criterion
 from basin.framework.executor import Loop, stop_of
 from basin.framework.problem.constraints import ConstraintValues
 from basin.framework.problem.problem import Problem
-from basin.framework.solver import Solver
+from basin.framework.solver import Solver, StoredPoints
 from basin.framework.space.domain import Domain
 from basin.framework.space.view import for_the_user
 from basin.framework.state import State
@@ -45,7 +45,10 @@ class Replayed(NamedTuple):
 
 
 class _UnknownPointsError(BaseException):
-    """Ends an attempt at a step. No ``except Exception`` in a solver can swallow it."""
+    """Ends an attempt at a step. No ``except Exception`` in a solver can swallow it.
+
+    ``probe`` is True unless the points are known to be candidates for the best.
+    """
 
     def __init__(self, points: Matrix, probe: bool) -> None:
         self.points, self.probe = points, probe
@@ -58,6 +61,7 @@ class SolverSampler(Sampler):
         state: The solver's, as of its last whole iteration.
         answers: The points that have been told since then, each with its cost and constraints.
         computed: What the problem's own functions have returned since then, by call.
+        best: The best point of the latest attempt, which may be ahead of ``state``.
         ending: Once the solver has stopped, its last state and the reason.
     """
 
@@ -67,6 +71,7 @@ class SolverSampler(Sampler):
         self.answers: list[tuple[bytes, float, Any]] = []
         self.computed: dict[tuple[str, bytes], Any] = {}
         self.wanted: Candidates | None = None
+        self.best = state.evaluation_log.best
         self.ending: tuple[State, Stop] | None = None
 
     @property
@@ -109,6 +114,14 @@ class SolverSampler(Sampler):
                 state.param = x.copy()
                 self.answers = [(log.space.to_user(x).tobytes(), *self._outcome(candidates, row))]
 
+    def catch_up(self, solver: Any, stored: StoredPoints, best: Candidates) -> None:
+        """Start at the best point, with the stored values as answers if they are all there is."""
+        self.inject(solver, best)
+        self.state.nit += stored.iterations_ahead
+        if best.constraints is None:
+            pairs = zip(stored.points, stored.costs.tolist(), strict=True)
+            self.answers += [(x.tobytes(), cost, None) for x, cost in pairs]
+
     @staticmethod
     def _outcome(told: Candidates, row: int) -> tuple[float, Any]:
         return told.costs.item(row), told.constraints and told.constraints[row]
@@ -118,6 +131,7 @@ class SolverSampler(Sampler):
         advanced = False
         while self.ending is None:
             state = copy.deepcopy(self.state)
+            self.best = state.evaluation_log.best
             try:
                 stop = self._step(replayed, state)
             except _UnknownPointsError as unknown:
@@ -165,6 +179,15 @@ def never_called(x: Any) -> float:
     raise AssertionError("the values of this problem come from the caller")
 
 
+class SolverRun(Run):
+    """A solver's run. Until a point has been handed out, one from elsewhere may be its start."""
+
+    def tell(self, solver: Any, told: Candidates) -> bool:
+        if not (self.batches or self.handed_out):
+            self.batch = self.core.wanted = None
+        return super().tell(solver, told)
+
+
 class ReplayingSolver(SamplingSolver[SamplerState]):
     """Any solver, in the form that a caller of samplers takes. It starts from ``state``."""
 
@@ -175,12 +198,19 @@ class ReplayingSolver(SamplingSolver[SamplerState]):
         self.replayed, self._first_state, self.many_runs = replayed, state, True
 
     def outermost_sampler(self, first: Start, seed: int) -> Sampler:
-        return Run(SolverSampler(self._first_state))
+        return SolverRun(SolverSampler(self._first_state))
 
     def from_elsewhere(self, state: SamplerState, points: Matrix) -> Candidates:
         candidates = Candidates(points, points)
         candidates.origins = [None] * len(points)
         return candidates
+
+    def take_best(self, state: SamplerState) -> None:
+        """Let the solver's best point compete in ``state``. Only it knows which were probes."""
+        sampler, log = state.sampler.core, state.evaluation_log
+        if (best := sampler.best).x is not None:
+            x = sampler.state.evaluation_log.space.to_user(best.x)
+            log.consider_known(x if best.given is None else best.given, best.cost, best.violation)
 
     def result_fields(self, state: SamplerState) -> dict[str, Any]:
         inner = state.sampler.core.latest_state
@@ -204,6 +234,7 @@ class _Table(SerialEvaluator):
     def __init__(self, sampler: SolverSampler, problem: Problem) -> None:
         super().__init__(reject=False)
         self._computed = sampler.computed
+        self._is_constrained = problem.constraints is not None
         self._constraints_are_told = bool(problem.constraints and problem.constraints.told)
         self._constraints = {x: values for x, _, values in sampler.answers}
         self._answers: dict[bytes, deque[tuple[float, Any]]] = {}
@@ -221,20 +252,19 @@ class _Table(SerialEvaluator):
             except _UnknownPointsError:
                 unknown.append(row)
         if unknown:
-            probe = batch.task.scalar and not batch.candidates
-            raise _UnknownPointsError(batch.points[unknown], probe)
+            raise _UnknownPointsError(batch.points[unknown], not batch.candidates)
         batch.started = len(batch.points)
 
     def _value(self, task: Task, x: Vector) -> Any:
         key = x.tobytes()
         if task.name in ("cost", "constrained"):
             if not self._answers.get(key):
-                raise _UnknownPointsError(x[np.newaxis].copy(), False)
+                raise _UnknownPointsError(x[np.newaxis].copy(), self._is_constrained)
             cost, values = self._answers[key].popleft()
             return cost if task.scalar else (cost, ConstraintValues(*values))
         if task.name == "constraints" and self._constraints_are_told:
             if key not in self._constraints:
-                raise _UnknownPointsError(x[np.newaxis].copy(), False)
+                raise _UnknownPointsError(x[np.newaxis].copy(), True)
             return ConstraintValues(*self._constraints[key])
         if (task.name, key) not in self._computed:
             self._computed[task.name, key] = super().evaluate_one(task, x)

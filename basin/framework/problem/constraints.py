@@ -144,6 +144,11 @@ class Constraints:
         """Whether some have no function, so that their values have to be told."""
         return any(item.is_told for item in self._ranges)
 
+    @property
+    def limits_of_told(self) -> list[tuple[Vector, Vector]]:
+        """The lower and the upper limits of each of those."""
+        return [(item.lower, item.upper) for item in self._ranges if item.is_told]
+
     def values(self, x: Vector, told: Vector | None = None) -> ConstraintValues:
         """Call every constraint function at ``x``. ``told`` has the values of those without."""
         parts = {} if told is None else self._split(told)
