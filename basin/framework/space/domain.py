@@ -27,7 +27,11 @@ class Domain(Record):
         n: The number of variables that are searched.
         start: The starting point, in the search's coordinates.
         scale: The first standard deviations there, as multiples of σ.
+        lower, upper: The bounds there, if there is a box.
     """
+
+    lower: Any = None
+    upper: Any = None
 
     def __init__(
         self,
