@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from basin import _checks
 from basin._typing import Matrix, Vector
 from basin.api.arguments import limits
 from basin.api.methods.choice import Choice
@@ -90,9 +91,9 @@ class ToldSearch:
 
     def stop(self) -> Stop | None:
         solver, state = self.solver, self.state
+        if isinstance(solver, ReplayingSolver):  # its own criteria have had their turn
+            return solver.verdict(state) or first_stop(self._criteria, state)
         own = state.sampler.stop(solver) if solver.many_runs else None
-        if own and isinstance(solver, ReplayingSolver):  # its criteria have had their turn
-            return own
         return first_stop(self._criteria, state) or own
 
     def result(self) -> Result:
@@ -108,6 +109,9 @@ class ToldSearch:
 
     def receive(self, points: Matrix, costs: Vector, constraints: Matrix | None) -> Told:
         """Count the points, or else refuse them all. :meth:`pass_on` is to follow."""
+        if (scale := self._arguments[0].variables.space.log_scale) is not None:
+            is_valid = (points > 0) | ~np.isin(np.arange(scale.n), scale.columns)
+            _checks.every("X", points, is_valid, "above 0, since it has a log scale")
         told = self.matcher.recognise(self.solver, self.state, points)
         values = self._constraint_values(points, constraints)
         self._count(told.evaluated(costs, values), points, values)

@@ -44,6 +44,8 @@ def settings_of(identity: Mapping[str, Any]) -> dict[str, Any]:
 
 def first_difference(stored: Mapping[str, Any], asked: Mapping[str, Any]) -> str | None:
     """The first setting that differs, in words."""
+    if stored.get("ask_tell") != asked.get("ask_tell"):
+        return f"it was {'' if 'ask_tell' in stored else 'not '}made by AskTell"
     for name in {**asked, **stored}:
         then, now = stored.get(name), asked.get(name)
         if then != now and not (name == "x0" and None in (then, now)):  # a state that has run

@@ -24,7 +24,7 @@ from basin.framework.solver import Solver, StoredPoints
 from basin.framework.space.domain import Domain
 from basin.framework.space.view import for_the_user
 from basin.framework.state import State
-from basin.framework.termination import Stop
+from basin.framework.termination import Stop, TerminationReason
 from basin.sampling.candidates import Candidates, no_candidates
 from basin.sampling.run import Run
 from basin.sampling.sampler import Sampler, Start
@@ -62,6 +62,7 @@ class SolverSampler(Sampler):
         answers: The points that have been told since then, each with its cost and constraints.
         computed: What the problem's own functions have returned since then, by call.
         best: The best point of the latest attempt, which may be ahead of ``state``.
+        unvisited: The best point from elsewhere that came too late to be the start.
         ending: Once the solver has stopped, its last state and the reason.
     """
 
@@ -72,6 +73,7 @@ class SolverSampler(Sampler):
         self.computed: dict[tuple[str, bytes], Any] = {}
         self.wanted: Candidates | None = None
         self.best = state.evaluation_log.best
+        self.unvisited: Vector | None = None
         self.ending: tuple[State, Stop] | None = None
 
     @property
@@ -108,11 +110,16 @@ class SolverSampler(Sampler):
             values = candidates.constraints and ConstraintValues(
                 *(part[np.newaxis] for part in candidates.constraints[row])
             )
-            found_at, costs = log.best.nfev, candidates.costs[row : row + 1]
-            log.best.consider_batch(x[np.newaxis], costs, found_at, values or None)
-            if log.best.nfev != found_at and self.wanted is None and not state.started:
+            before, costs = log.best.x, candidates.costs[row : row + 1]
+            log.best.consider_batch(x[np.newaxis], costs, log.best.nfev - 1, values or None)
+            if log.best.x is before:
+                continue
+            log.best.given = candidates.points[row].copy()
+            if self.wanted is None and not state.started:
                 state.param = x.copy()
                 self.answers = [(log.space.to_user(x).tobytes(), *self._outcome(candidates, row))]
+            else:
+                self.unvisited = candidates.points[row].copy()
 
     def catch_up(self, solver: Any, stored: StoredPoints, best: Candidates) -> None:
         """Start at the best point, with the stored values as answers if they are all there is."""
@@ -211,6 +218,24 @@ class ReplayingSolver(SamplingSolver[SamplerState]):
         if (best := sampler.best).x is not None:
             x = sampler.state.evaluation_log.space.to_user(best.x)
             log.consider_known(x if best.given is None else best.given, best.cost, best.violation)
+
+    def verdict(self, state: SamplerState) -> Stop | None:
+        """The solver's stop. Its convergence says nothing of a better point from elsewhere."""
+        sampler, best = state.sampler.core, state.evaluation_log.best.x
+        stop = sampler.stop(self)
+        if (
+            stop is None
+            or not stop.reason.is_success
+            or stop.reason is TerminationReason.TARGET_COST
+        ):
+            return stop
+        if sampler.unvisited is None or (best != sampler.unvisited).any():
+            return stop
+        return Stop(
+            TerminationReason.NO_IMPROVEMENT,
+            "the method converged to a worse point than one that was told from elsewhere: start a "
+            "new search at x",
+        )
 
     def result_fields(self, state: SamplerState) -> dict[str, Any]:
         inner = state.sampler.core.latest_state

@@ -133,6 +133,26 @@ def test_a_local_method_starts_at_the_best_known_point():
     assert not (points == [1, 2]).all(axis=1).any()
 
 
+@pytest.mark.parametrize("method", ["lbfgs", "nelder-mead"])
+@pytest.mark.parametrize(("value", "success"), [(-1.0, False), (0.5, True)])
+def test_convergence_is_no_success_for_a_better_point_from_elsewhere(method, value, success):
+    search = basin.AskTell([1, 2], method=method)
+    for _ in range(2):
+        turn(search, sphere)
+    search.tell([5, 5], value)
+    solve(search, sphere)
+    assert search.result.success == success
+    assert (search.result.x.tolist() == [5, 5]) != success
+
+
+@pytest.mark.parametrize("method", KINDS)
+def test_a_point_off_a_log_scale_is_refused(method):
+    search = basin.AskTell({"a": 1, "b": basin.Parameter(2, log=True)}, method=method, max_evals=9)
+    with pytest.raises(ValueError, match=r"X\[0, 1\] .* log scale"):
+        search.tell({"a": 1, "b": -2}, 0.0)
+    assert search.result.nfev == 0
+
+
 def test_complex_steps_are_refused():
     with pytest.raises(ValueError, match="needs complex points"):
         basin.AskTell(START, jac="cs")
@@ -308,5 +328,5 @@ def test_one_object_has_the_file_until_it_is_closed(path):
     assert search.result.nfev == len(basin.load_run(path).points) == search.popsize
     with pytest.raises(ValueError, match="closed"):
         search.ask()
-    with pytest.raises(ValueError, match="different problem"):
+    with pytest.raises(ValueError, match="it was made by AskTell"):
         basin.minimize(rosenbrock, START, checkpoint=path)
