@@ -103,10 +103,10 @@ class GenerationSampler(Sampler):
         else:
             candidates = solver.rules.apply(internal, domain, self.sample)
         if candidates.internal is not drawn and count is None:
-            if due is not None and (candidates.internal[0] == due.internal[0]).all():
-                candidates.points[0] = due.points[0]  # which the folding may have rounded
             for row in np.flatnonzero((candidates.internal != drawn).any(axis=1)).tolist():
                 self.replace(row, candidates.internal[row])
+                if due is not None and (candidates.internal[row] == due.internal[0]).all():
+                    candidates.points[row] = due.points[0]  # which the folding may have rounded
         return candidates
 
     def tell(self, solver: Any, told: Candidates) -> bool:
@@ -175,7 +175,7 @@ class GenerationSampler(Sampler):
         waiting = [each for each in self.injected if each.costs is None][: len(drawn) // 2]
         self.injected = [each for each in self.injected if each not in waiting]
         if due is not None and self.incumbent is not None:
-            waiting, self.incumbent.due = [due, *waiting], None
+            waiting, self.incumbent.due = [*waiting, due], None
         internal = drawn.copy()
         for row, candidate in enumerate(waiting):
             internal[row] = candidate.internal[0]

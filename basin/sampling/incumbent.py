@@ -18,8 +18,8 @@ _NARROWER = 0.1
 _SETTLED = 0.1
 #: or by this share if it has stalled too.
 _STALLED = 0.3
-#: Generations in a row in which every point is rejected.
-_LOST = 3
+#: It also returns after this many generations in a row of rejected points, down to this width.
+_LOST, _NARROWEST = 3, 1e-8
 
 
 class Incumbent(Record):
@@ -29,7 +29,7 @@ class Incumbent(Record):
         point: That point, as one candidate, or None while there is none.
         value: Its cost with any penalty.
         spread: How wide the search was when it drew the point, as a share of its first width.
-        due: A point that is to be the first row of the next generation.
+        due: A point that is to be one of the next generation.
         excess: Just after a return, how far above the point the run had settled.
         is_repeatable: False once a point has had two quite different values.
     """
@@ -61,7 +61,7 @@ class Incumbent(Record):
             return
         share = _STALLED if history.stagnant else _SETTLED
         excess = history.level - self.value
-        if history.rejected_for >= _LOST or (
+        if (history.rejected_for >= _LOST and self.spread > _NARROWEST) or (
             history.has_settled_above(self.value, share, history.window // 3 + 1)
             and excess > self._negligible(sampler)
         ):

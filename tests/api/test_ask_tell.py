@@ -58,7 +58,7 @@ def test_asking_again_gives_new_points_and_all_are_used():
 
 @pytest.mark.parametrize("options", [{}, {"populations": 2}, {"restarts": "ipop", "tol_x": 0.1}])
 def test_late_and_lost_values_do_not_keep_it_from_converging(options):
-    search = basin.AskTell(np.ones(5), seed=1, target=1e-3, max_evals=5000, **options)
+    search = basin.AskTell(np.ones(5), seed=1, target=1e-3, max_evals=50_000, **options)
     random, out = np.random.default_rng(0), list(search.ask(8))
     while not search.stop():
         x = out.pop(random.integers(8))

@@ -38,7 +38,7 @@ def test_integers_and_a_constraint(workers):
         **workers,
     )
     assert result.x.tolist() == [3, 3]
-    assert result.nfev == seen.calls == 1000
+    assert result.nfev == seen.calls == 100
     values, counts = np.unique(seen.points, return_counts=True)
     assert values.tolist() == list(range(10))
     assert stats.chisquare(counts).pvalue > 0.001

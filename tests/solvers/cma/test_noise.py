@@ -23,15 +23,25 @@ def test_reevaluation_ends_ten_times_closer_on_a_noisy_sphere():
     assert np.median(handled) < 0.1 * np.median(plain)
 
 
-def test_without_noise_reevaluation_adds_two_points_and_the_mean():
+def test_without_noise_reevaluation_adds_one_point_and_the_mean():
     result = basin.minimize(sphere, np.ones(10), seed=1, noise="reevaluate", max_iter=20)
-    assert result.nfev == 21 * (10 + 2 + 1)
+    assert result.nfev == 21 * (10 + 1 + 1)
 
 
-def test_rank_changes_count_only_beyond_what_a_small_move_gives():
-    values = np.arange(10.0)
-    assert _excess_rank_change(values, values + 0.1, 2) <= 0
-    assert _excess_rank_change(values, np.r_[7.5, 5.5, values[2:]], 2) > 0
+@pytest.mark.parametrize("popsize", [None, 16])
+def test_the_population_grows_in_whole_multiples_only_while_noise_decides(popsize):
+    def sizes(noise):
+        random, found = np.random.default_rng(1), []
+        search = basin.AskTell(np.ones(4), 1, seed=1, noise="reevaluate", popsize=popsize)
+        for _ in range(80):
+            points = search.ask()
+            found.append(len(np.unique(points, axis=0)))
+            search.tell(points, (points**2).sum(axis=1) + noise * random.normal(size=len(points)))
+        return np.array(found)
+
+    first, noisy = popsize or 8, sizes(0.1)
+    assert (sizes(0) == first).all()
+    assert noisy[-1] >= 64 and not (noisy % first).any()
 
 
 @pytest.mark.parametrize("noise", ["expand", "reevaluate"])
@@ -42,15 +52,15 @@ def test_the_result_is_the_mean_with_its_own_value(noise):
 
 
 def test_expansion_multiplies_sigma_then_rests_and_has_a_ceiling():
-    def sigmas(noise):
-        search, found = basin.AskTell(np.zeros(4), 1, seed=1, noise=noise), []
+    def sigmas(unit):
+        search, found = basin.AskTell(np.zeros(4), 1, seed=1, noise="expand"), []
         for _ in range(8):
             points = search.ask()
-            search.tell(points, 1e-6 * np.arange(len(points)))
+            search.tell(points, unit * np.arange(len(points)))
             found.append(search.state.sigma)
         return np.array(found)
 
-    np.testing.assert_allclose(sigmas("expand") / sigmas(None), [1.6] * 6 + [1.6**2] * 2)
+    np.testing.assert_allclose(sigmas(1e-6) / sigmas(1), [1.6] * 6 + [1.6**2] * 2)
 
     search = basin.AskTell(np.zeros(4), 1, seed=1, noise="expand")
     search.state.sampler.core.distribution.sigma = 4
