@@ -96,7 +96,6 @@ CONTENDERS: dict[str, dict[str, Contender]] = {
     MIXINT: {
         "pycma-ipop": _pycma(restarts=9),
         "pycma-bipop": _pycma(restarts=9, bipop=True),
-        "pycma-ipop-penalty": _pycma({"BoundaryHandler": cma.BoundPenalty}, restarts=9),
         "basin-ipop": _basin(restarts="ipop"),
         "basin-bipop": _basin(restarts="bipop"),
     },
