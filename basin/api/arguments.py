@@ -156,8 +156,8 @@ def _our_spelling(name: str, value: Any, names: Collection[str]) -> str:
         example = ", ".join(f"{usual}=..." for usual in ours)
         return f" Give each option as a keyword argument{example and ', as in '}{example}."
     if name == "tol":
-        ours = tolerances_for_tol(names)
-        return f" Did you mean {' and '.join(map(repr, ours))}?" if ours else ""
+        tolerances = " and ".join(map(repr, tolerances_for_tol(names)))
+        return f" Did you mean {tolerances}?" if tolerances else ""
     if name in _NAMES_ELSEWHERE:
         return f" Did you mean {usual!r}?" if (usual := _NAMES_ELSEWHERE[name]) in names else ""
     return _checks.nearest_name(name, names)
