@@ -52,7 +52,8 @@ class Incumbent(Record):
         if (row := lowest_below(values, self.value)) >= 0:
             self.point = Candidates(told.internal[row : row + 1], told.points[row : row + 1])
             self.value, self.spread = values.item(row), sampler.history.spread
-        sampler.history.least = self.value if self.is_repeatable else -math.inf
+        if self.value > -math.inf:
+            sampler.history.least = self.value if self.is_repeatable else -math.inf
 
     def recall(self, sampler: Any) -> None:
         """Have the run go on from the best point, if it has settled above that."""

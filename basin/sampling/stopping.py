@@ -28,6 +28,12 @@ def explain(finding: str, history: CostHistory, tol_x: float, tol_fun: float) ->
     """The stop for what ``history.converged`` or ``history.stalled`` has found."""
     if finding == "stagnant" and tol_fun and history.is_at_noise_floor():
         return at_noise_floor(history)
+    if finding in ("steps", "values") and history.least == -math.inf:
+        return Stop(
+            TerminationReason.NO_IMPROVEMENT,
+            "the best value did not come again at the same point, so the objective is noisy: try "
+            "noise='reevaluate'",
+        )
     if finding == "steps":
         return Stop(
             TerminationReason.CMA_ES_TOLERANCE,

@@ -41,8 +41,9 @@ cdef class CostHistory:
     ``patience`` generations if that is more. ``spread`` is how wide the search is, as a share of
     its first width. ``precision`` is that of single precision while all values have fitted it.
 
-    ``least`` is the run's best value, which its owner sets. The last generation is ``noteworthy``
-    if it was better than that, or so far above it that the run may have settled there.
+    ``least`` is the run's best value, which its owner sets: ``-inf`` if that did not repeat. The
+    last generation is ``noteworthy`` if it was better, or so far above that the run may have
+    settled there.
     """
 
     def __init__(self, size_t window, size_t patience):
