@@ -4,6 +4,9 @@ import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+from basin._typing import Vector
 from basin.framework.record import Record
 
 if TYPE_CHECKING:
@@ -35,6 +38,23 @@ class DifferenceMemory(Record):
     def error(self, kind: str) -> float | None:
         """The relative error of its last derivatives, or None if it has not been differenced."""
         return self.steps[kind].error if kind in self.steps else None
+
+    def noise(self, kind: str) -> float:
+        """The measured noise that the steps for this kind of value suit, or 0."""
+        return self.steps[kind].noise if kind in self.steps else 0.0
+
+    def take_noise(self, kind: str, x: Vector, level: float, magnitude: float) -> bool:
+        """Suit the steps to the noise of values of this ``magnitude``. Tell if they change."""
+        changed = kind in self.steps and self.steps[kind].take_noise(x, level, magnitude)
+        self.refined |= changed
+        return changed
+
+    def sizes(self, kind: str, x: Vector) -> Vector:
+        """The variables' typical sizes, which do not vanish where a variable passes zero."""
+        sizes = np.abs(x)
+        if kind in self.steps:
+            sizes = np.maximum(sizes, self.steps[kind].usual_floor)
+        return np.where(sizes > 0, sizes, 1.0)
 
     def coarsen(self) -> None:
         """Go back to the cheaper differences, for a descent from a new point."""

@@ -13,6 +13,7 @@ from basin.framework.differences.step_sizes import (
     Verdict,
     judge_columns,
     judge_gradient,
+    judge_noisy_gradient,
     noise_seen,
 )
 from basin.framework.space.box import Box
@@ -119,9 +120,12 @@ class Probes:
 
     def _judge(self, steps: Vector) -> Verdict | None:
         magnitude = differences.magnitude(self._x, self._base, self._measures)
-        if self._scalar:
-            return judge_gradient(self._measures, magnitude, self._memory, self._x, steps)
-        return judge_columns(self._measures, magnitude, self._memory.precision)
+        memory = self._memory
+        if not self._scalar:
+            return judge_columns(self._measures, magnitude, memory.precision)
+        if memory.noise:
+            return judge_noisy_gradient(self._measures, memory.noise)
+        return judge_gradient(self._measures, magnitude, memory, self._x, steps)
 
     @np.errstate(all="ignore")
     def _better_steps(self, steps: Vector, places: Matrix, factors: Vector) -> Vector:

@@ -17,6 +17,8 @@ DOUBLE = float(np.finfo(np.float64).eps)
 SINGLE = float(np.finfo(np.float32).eps)
 _TINY = 1e-300
 _MOST_GROWTH = 1e3
+#: At this precision a central step is a tenth of its variable's size.
+_COARSEST = 1e-3
 
 #: Each variable's error, and the factor for a better step, which is 1 if there is little to gain.
 Verdict = tuple[Vector, Vector]
@@ -34,11 +36,15 @@ class StepMemory(Record):
         floor, ceiling: The limits of each variable's size.
         usual_floor: The floor to which one that was raised may sink again.
         raised: Whether some floor may be higher than it needs to be.
+        noise: The standard deviation of the values, if it has been measured and is more than
+            their rounding.
     """
+
+    noise = 0.0
 
     def __init__(self, x: Vector, base: Vector, precision: float | None, floor: Vector) -> None:
         self.precision = precision or DOUBLE
-        self.precision_known = precision is not None or not _fits_single(base)
+        self.precision_known = precision is not None or not fits_single(base)
         self.error = self.precision**0.5
         self.first_size = np.abs(x)
         self.first_value = abs(base.item()) if base.size == 1 else 0.0
@@ -46,6 +52,19 @@ class StepMemory(Record):
         self.ceiling = np.full(x.size, np.inf)
         self.raised = bool(np.count_nonzero(x) < x.size)
         self.floor = np.where(x, floor, 1.0) if self.raised else floor.copy()
+
+    def take_noise(self, x: Vector, level: float, magnitude: float) -> bool:
+        """Suit the steps to a measured noise. Tell whether they were meant for another."""
+        expected = self.noise or self.precision * magnitude
+        if not (level > 10 * expected or 10 * level < self.noise):
+            return False
+        self.noise, self.precision_known = level, True
+        self.precision = min(max(level / max(magnitude, _TINY), DOUBLE), _COARSEST)
+        # What the steps so far have shown of the variables' sizes was noise.
+        self.floor = np.where(x, self.usual_floor, 1.0)
+        self.floor[self.floor == 0] = np.abs(x[self.floor == 0])
+        self.ceiling = np.full(x.size, np.inf)
+        return True
 
     @np.errstate(all="ignore")
     def remember(self, x: Vector, steps: Vector, chosen: Mask) -> None:
@@ -74,7 +93,7 @@ class StepMemory(Record):
 
         The values tell more than their type, which a subtraction or ``float()`` changes.
         """
-        if not all(map(_fits_single, values)):
+        if not all(map(fits_single, values)):
             self.precision_known = True
         elif any(((value != base) & (base != 0) & np.isfinite(value)).any() for value in values):
             self.precision, self.precision_known = SINGLE, True
@@ -82,7 +101,7 @@ class StepMemory(Record):
         return False
 
 
-def _fits_single(values: Vector) -> bool:
+def fits_single(values: Vector) -> bool:
     """Whether the last 29 bits of every significand are zero."""
     bits = values.view(np.uint64)
     return not (bits.size and bits.item(-1) % 2**29) and not (bits & np.uint64(2**29 - 1)).any()
@@ -135,6 +154,21 @@ def judge_gradient(
     if (factors == 1).all() and not np.isnan(change).any():
         return None
     return np.where(np.isnan(change), np.nan, np.abs(np.log(factors))), factors
+
+
+@np.errstate(all="ignore")
+def judge_noisy_gradient(measures: Matrix, noise: float) -> Verdict | None:
+    """The same for a cost whose ``noise`` has been measured (Moré and Wild 2012).
+
+    A step will do if the value bends by about 100 times the noise, or changes by 1000 times it.
+    The gain that the gradient's error hides is then well below the noise.
+    """
+    change, bend, _ = measures
+    signal = np.maximum(change / (1000 * noise), np.sqrt(bend / (100 * noise)))
+    factors = np.where((signal < 0.4) | (signal > 4), 1 / np.maximum(signal, 0.05), 1.0)
+    if (factors == 1).all() and not np.isnan(change).any():
+        return None
+    return np.abs(np.log(np.maximum(signal, 0.05))), factors
 
 
 @np.errstate(all="ignore")

@@ -1,0 +1,1 @@
+"""The evidence that a point is a minimum. Being stuck there is none."""
