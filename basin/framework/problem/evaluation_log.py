@@ -10,6 +10,7 @@ from basin._typing import Matrix, Vector
 from basin.evaluation.batch import Failure
 from basin.framework.differences.memory import DifferenceMemory
 from basin.framework.problem.constraints import FEASIBILITY_TOLERANCE, ConstraintValues
+from basin.framework.problem.tolerance import ConstraintTolerance, are_met
 from basin.framework.record import Record
 from basin.framework.space.space import UNNAMED
 
@@ -47,6 +48,8 @@ class BestPoint(Record):
     the way there and back may round.
     """
 
+    tolerance: ConstraintTolerance | None = None
+
     def __init__(self) -> None:
         self.x: Vector | None = None
         self.given: Vector | None = None
@@ -55,6 +58,11 @@ class BestPoint(Record):
         self.violation = 0.0
         self.feasible = False
         self.nfev = 0
+
+    def prefer(self, x: Vector, cost: float) -> None:
+        """Take a feasible point in the place of an equal one, since more is known about it."""
+        if self.feasible and cost == self.cost and not self.penalty and (x != self.x).any():
+            self.x, self.given = copy_of(x), None
 
     def consider_batch(
         self,
@@ -67,15 +75,15 @@ class BestPoint(Record):
     ) -> None:
         """Take note of points, with their constraint ``values`` and ``penalties`` if any.
 
-        A point is feasible if no inequality is above ``slack`` and its penalty is not ``inf``.
+        A point is feasible if it meets the constraints to within their tolerances, and its penalty
+        is not ``inf``. With a ``slack`` of 0, the inequalities must hold exactly.
         """
         count = len(costs)
         penalties = np.zeros(count) if penalties is None else penalties[:count]
         feasible = penalties < math.inf
         violations = np.where(feasible, 0.0 if values is None else values.violation(), math.inf)
         if values is not None:
-            feasible &= violations <= max(slack, FEASIBILITY_TOLERANCE)
-            feasible &= values.inequalities.max(axis=1, initial=0.0) <= slack
+            feasible &= are_met(values, self.tolerances(points[:count], values), slack == 0)
         for row in np.flatnonzero(costs < math.inf).tolist():
             cost, violation = costs.item(row), violations.item(row)
             penalty = penalties.item(row) if feasible[row] else 0.0
@@ -88,6 +96,16 @@ class BestPoint(Record):
             if better:
                 self.keep(points[row], cost, nfev_before + row + 1, violation, bool(feasible[row]))
                 self.penalty = penalty
+
+    def tolerances(self, points: Matrix, values: ConstraintValues) -> Matrix:
+        """How far each point may break each constraint, after learning from their ``values``."""
+        rows = np.hstack(values)
+        if not rows.size or np.isnan(rows).all():  # whose shape may not be the constraints'
+            return np.full(rows.shape, FEASIBILITY_TOLERANCE)
+        if self.tolerance is None or self.tolerance.terms.size != rows.shape[1]:
+            self.tolerance = ConstraintTolerance(points[0], rows[0])
+        self.tolerance.observe(points, rows)
+        return self.tolerance.at(points)
 
     def keep(
         self, x: Vector, cost: float, nfev: int, violation: float = 0.0, feasible: bool = True
@@ -125,7 +143,9 @@ class EvaluationLog(Record):
             return False
         values = ConstraintValues(np.array([[violation]]), np.zeros((1, 0)))
         point = self.space.to_search(x)[np.newaxis]
+        learnt, best.tolerance = best.tolerance, None  # a violation is no constraint's value
         best.consider_batch(point, np.array([cost]), self.counts.nfev - 1, values)
+        best.tolerance = learnt
         if best.x is not before:
             best.given = x
         return best.x is not before
