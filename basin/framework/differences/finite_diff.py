@@ -162,7 +162,9 @@ class FiniteDiff:
         if "cost" not in learnt.steps:
             self.gradient_of(problem, x, None)  # to learn the precision and the variables' sizes
         memory = learnt.steps.get("cost") or self._new_memory("cost", x, x[:0])
-        steps = clipped_steps(x, memory.precision**0.25, memory.floor, memory.ceiling)
+        # The steps that suit a measured noise have been chosen to show the bend already.
+        power = 1 / 3 if memory.noise else 1 / 4
+        steps = clipped_steps(x, memory.precision**power, memory.floor, memory.ceiling)
         return second_differences(
             lambda points: problem.cost_batch(points, probe=True), x, problem.box, steps
         )

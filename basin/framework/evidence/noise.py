@@ -46,6 +46,11 @@ class Noise(NamedTuple):
     magnitude: float
     spacing: float
 
+    @classmethod
+    def of_rounding(cls, value: float) -> "Noise":
+        """The least noise that a value can have, for want of a measurement."""
+        return cls("rounding", np.array([DOUBLE * abs(value)]), abs(value), 0.0)
+
     @property
     def level(self) -> float:
         """The standard deviation of a cost, or the largest among residuals."""

@@ -1,15 +1,25 @@
 """The words for the end of a search that no step helps. The figures given must be ``x``'s own."""
 
+from collections.abc import Sequence
+
 from basin.framework.evidence.noise import Noise
 from basin.framework.termination import Stop, TerminationReason
 
+STILL_FALLING = Stop(
+    TerminationReason.SOLVER_FAILED,
+    "the value still falls, but too slowly to follow, as in a valley that has no end: start "
+    "elsewhere, give bounds, or centre and scale the variables",
+)
 
-def converged(noise: Noise, figures: str) -> Stop:
-    """The success of a search that has less left to gain than ``noise`` hides."""
+
+def converged(noise: Noise, figures: str, unused: Sequence[str] = ()) -> Stop:
+    """The success of a search that has nothing left to gain. ``unused`` variables are named."""
     limit = {"noise": "noise", "steps": "steps"}.get(noise.kind, "rounding")
+    note = f"; the value does not depend on {_listed(unused)}" if unused else ""
     return Stop(
         TerminationReason.SOLVER_CONVERGED,
-        f"no step lowers the value by more than its {limit} of {noise.level:.3g}; {figures}",
+        f"no step lowers the value by enough to matter beside its {limit} of {noise.level:.3g}; "
+        f"{figures}{note}",
     )
 
 
@@ -42,11 +52,15 @@ def stuck(noise: Noise, figures: str, rejected: bool = False, given: str | None 
     )
 
 
-def level_along(names: list[str]) -> Stop:
+def level_along(names: Sequence[str], noise: Noise | None = None) -> Stop:
     """The failure of a search on a plateau, where the variables with these names have no effect."""
-    listed = ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
+    beyond = f" beyond its noise of {noise.level:.3g}" if noise and noise.kind == "noise" else ""
     return Stop(
         TerminationReason.FLAT_VALUES,
-        f"the value does not change with {listed} here, so this is a plateau or a wide step and "
-        "may be no minimum: start elsewhere, or give bounds and use method='cma-es'",
+        f"the value does not change with {_listed(names)}{beyond} here, so this is a plateau or a "
+        "wide step and may be no minimum: start elsewhere, or give bounds and use method='cma-es'",
     )
+
+
+def _listed(names: Sequence[str]) -> str:
+    return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
