@@ -13,7 +13,7 @@ from basin.solvers.cma.solver import BoundedCmaEs, CmaEs
 from basin.solvers.cma.state import CmaEsState
 from basin.solvers.constrained.augmented_lagrangian import AugmentedLagrangianMethod
 from basin.solvers.constrained.barrier import BarrierMethod
-from basin.solvers.constrained.sequential import ConstrainedState
+from basin.solvers.constrained.state import ConstrainedState
 from basin.solvers.least_squares.fit_solver import LeastSquaresState
 from basin.solvers.least_squares.gauss_newton import GaussNewton
 from basin.solvers.least_squares.levenberg_marquardt import LevenbergMarquardt

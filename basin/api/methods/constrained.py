@@ -8,7 +8,8 @@ from basin.api.methods.method import Method, Request
 from basin.api.run import Setup
 from basin.solvers.constrained.augmented_lagrangian import AugmentedLagrangianMethod
 from basin.solvers.constrained.barrier import BarrierMethod
-from basin.solvers.constrained.sequential import ConstrainedState, SequentialMethod
+from basin.solvers.constrained.sequential import SequentialMethod
+from basin.solvers.constrained.state import ConstrainedState
 
 _INNER = ("lbfgs", "bfgs", "gradient-descent", "trust-region", "nelder-mead", "cma-es")
 #: Up to this many variables a dense Hessian costs little, and saves a third of the evaluations.

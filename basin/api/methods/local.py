@@ -23,8 +23,9 @@ from basin.framework.random import seed_for
 from basin.framework.solver import Solver
 from basin.framework.state import State
 from basin.solvers.local.bfgs import Bfgs
-from basin.solvers.local.descent import GradientSolver, GradientState
+from basin.solvers.local.descent import GradientSolver
 from basin.solvers.local.gradient_descent import GradientDescent
+from basin.solvers.local.gradient_state import GradientState
 from basin.solvers.local.lbfgs import Lbfgs
 from basin.solvers.local.line_search import Backtracking, ConstantStep
 from basin.solvers.local.more_thuente import MoreThuente

@@ -7,7 +7,8 @@ from basin._typing import Vector
 from basin.framework.solver import Solver
 from basin.framework.state import State
 from basin.solvers.constrained.penalties import Lagrangian
-from basin.solvers.constrained.sequential import ConstrainedState, SequentialMethod
+from basin.solvers.constrained.sequential import SequentialMethod
+from basin.solvers.constrained.state import ConstrainedState
 
 
 class AugmentedLagrangianMethod(SequentialMethod):

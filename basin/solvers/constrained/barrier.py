@@ -9,10 +9,11 @@ from basin.framework.problem.constraints import FEASIBILITY_TOLERANCE
 from basin.framework.solver import Solver
 from basin.framework.state import State
 from basin.framework.termination import Stop, TerminationReason
-from basin.solvers.constrained.feasibility import infeasible, least_violation
+from basin.solvers.constrained.feasibility import INFEASIBLE, least_violation
 from basin.solvers.constrained.merit import MeritProblem, Sample
 from basin.solvers.constrained.penalties import Lagrangian, LogBarrier
-from basin.solvers.constrained.sequential import ConstrainedState, SequentialMethod
+from basin.solvers.constrained.sequential import SequentialMethod
+from basin.solvers.constrained.state import ConstrainedState
 
 _NO_INTERIOR = Stop(
     TerminationReason.SOLVER_FAILED,
@@ -45,12 +46,12 @@ class BarrierMethod(SequentialMethod):
         self.tol_fun = None if tol_fun is None else _checks.tolerance("tol_fun", tol_fun)
 
     def enter(self, merit: MeritProblem, start: Sample) -> Sample | Stop:
-        nearest = least_violation(merit.outer, start, equalities=False)
+        nearest = least_violation(merit, start, equalities=False)
         worst = nearest.g.max(initial=-1.0)
         if not worst >= 0:
             return nearest
         merit.cost_of(nearest)
-        return infeasible(nearest) if worst > FEASIBILITY_TOLERANCE else _NO_INTERIOR
+        return INFEASIBLE if worst > FEASIBILITY_TOLERANCE else _NO_INTERIOR
 
     def first_penalty(self, weights: Vector, state: ConstrainedState) -> Lagrangian:
         return LogBarrier(weights, state.anchor.g.size, mu=0.1 * state.cost_unit)

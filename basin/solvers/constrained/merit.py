@@ -11,11 +11,12 @@ from basin._typing import Mask, Matrix, Vector
 from basin.evaluation.values import ReturnValueError, is_sparse
 from basin.framework.differences.pattern import Pattern
 from basin.framework.differences.probes import Probes
-from basin.framework.differences.step_sizes import StepMemory
-from basin.framework.problem.constraints import ConstraintValues, stack_rows
+from basin.framework.differences.step_sizes import DOUBLE, StepMemory
+from basin.framework.problem.constraints import FEASIBILITY_TOLERANCE, ConstraintValues, stack_rows
 from basin.framework.problem.evaluation_log import EvaluationLog
 from basin.framework.problem.problem import Problem
 from basin.framework.record import Record
+from basin.framework.space.box import Box
 from basin.solvers.constrained.secant_hessian import SecantHessian
 
 #: What the inner solver's log counts a merit as.
@@ -180,7 +181,7 @@ class MeritProblem(Problem):
             return hessian
 
         def weighted_gradients(points: Matrix) -> list[Vector]:
-            return [self.jacobian_of(self._measure(point)).T @ multipliers for point in points]
+            return [self.jacobian_of(self.measure(point)).T @ multipliers for point in points]
 
         precision = None if constraints.has_jacobians else 1e-8
         memory = StepMemory(x, multipliers[:0], precision, np.ones(x.size))
@@ -191,8 +192,19 @@ class MeritProblem(Problem):
         """The sample at ``x``, with its constraints evaluated."""
         sample = self.samples.find(x)
         if sample is None:
-            sample = self.samples.latest = self._measure(x)
+            sample = self.samples.latest = self.measure(x)
         return sample
+
+    def tolerances(self, sample: Sample) -> Vector:
+        """How far a sample may break each constraint."""
+        values = ConstraintValues(sample.g[np.newaxis], sample.h[np.newaxis])
+        return self.outer.log.best.tolerances(sample.x[np.newaxis], values)[0]
+
+    def is_feasible(self, sample: Sample) -> bool:
+        """Whether a sample meets the constraints, and the objective may be called there."""
+        excess = np.concatenate([sample.g, np.abs(sample.h)])
+        met = (excess <= FEASIBILITY_TOLERANCE).all() or (excess <= self.tolerances(sample)).all()
+        return bool(met and self.penalty.admits(sample.g))
 
     def cost_of(self, sample: Sample) -> float:
         """The objective at a sample, which thereby becomes a candidate for the best point."""
@@ -239,7 +251,8 @@ class MeritProblem(Problem):
         sample.jacobian = jacobian
         return jacobian
 
-    def _measure(self, x: Vector) -> Sample:
+    def measure(self, x: Vector) -> Sample:
+        """A new sample at ``x``, which is not kept."""
         if self.outer.constraints is None:
             return Sample(x, np.zeros(0), np.zeros(0))
         g, h = self._values_at(x[np.newaxis])
@@ -267,6 +280,15 @@ class MeritProblem(Problem):
         pattern = Pattern()
         probes = Probes(rows, x, base, self.box, pattern, memory, scalar=False)
         return pattern.matrix(probes.differentiate(self.samples.central), x.size)
+
+
+def jacobian_by_differences(
+    rows: Callable[[Matrix], list[Vector]], x: Vector, base: Vector, box: Box
+) -> Matrix:
+    """Forward differences of a function that gives ``base`` at ``x``, and is differenced once."""
+    pattern, memory = Pattern(), StepMemory(x, base, DOUBLE, np.ones(x.size))
+    probes = Probes(rows, x, base, box, pattern, memory, scalar=False)
+    return pattern.matrix(probes.differentiate(False), x.size)
 
 
 def row_sizes(jacobian: Any) -> Vector:

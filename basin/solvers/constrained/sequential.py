@@ -11,7 +11,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from basin import _checks
 from basin._core.local.steps import largest
@@ -24,11 +23,24 @@ from basin.framework.problem.problem import Problem
 from basin.framework.solver import Solver
 from basin.framework.state import State
 from basin.framework.termination import Stop, TerminationReason
-from basin.solvers.constrained.feasibility import infeasible, least_violation
-from basin.solvers.constrained.merit import MeritProblem, Sample, Samples, row_sizes
+from basin.solvers.constrained.ending import (
+    CONVERGED,
+    best_sample,
+    conclude,
+    end_at,
+    unfinished,
+    unsolved,
+    unusable,
+)
+from basin.solvers.constrained.feasibility import INFEASIBLE, least_violation
+from basin.solvers.constrained.merit import MeritProblem, Sample, row_sizes
 from basin.solvers.constrained.penalties import Lagrangian
-from basin.solvers.local.descent import TOL_GRAD, GradientSolver, GradientState
-from basin.solvers.local.divergence import ITERATION_LIMIT, DivergenceGuard
+from basin.solvers.constrained.reduced import MOST_DENSE
+from basin.solvers.constrained.secant_hessian import SecantHessian
+from basin.solvers.constrained.state import ConstrainedState
+from basin.solvers.local.descent import TOL_GRAD, GradientSolver
+from basin.solvers.local.divergence import ITERATION_LIMIT
+from basin.solvers.local.gradient_state import GradientState
 from basin.solvers.local.inner import InnerSolver
 from basin.solvers.local.trust_region import TrustRegionState
 
@@ -37,33 +49,8 @@ _PROGRESS = 0.1
 _MOST_GROWTH = 1e24
 _MOST_SUBPROBLEMS = 100
 _MOST_INNER_ITERATIONS = 2000
-
-
-class ConstrainedState(State):
-    """Where an :class:`AugmentedLagrangianMethod` or a :class:`BarrierMethod` stands.
-
-    It starts from the point ``param``, which need not be feasible.
-
-    Attributes:
-        inner: The inner solver's state on the present subproblem.
-        subproblems: How many have been solved.
-    """
-
-    def __init__(self, param: ArrayLike) -> None:
-        super().__init__(param)
-        self.inner = State(self.param)
-        self.penalty = Lagrangian(np.zeros(0), 0)
-        self.samples = Samples()
-        self.anchor = Sample(self.param, np.zeros(0), np.zeros(0))  # the subproblem's start
-        self.subproblems = self.setbacks = self.failures = 0
-        self.cost_unit = self.tolerance = self.leash = math.nan
-        self.residual = math.inf
-        # Farther out, rounding hides whether a point keeps to the constraints.
-        self.divergence_guard = DivergenceGuard(self.param, 1e14)
-
-    def details(self) -> dict[str, Any]:
-        violation = (self.samples.current or self.anchor).violation
-        return {"violation": violation, "subproblems": self.subproblems}
+#: With no feasible point yet, so many steps that do not lower the violation start a search for one.
+_PATIENCE = 30
 
 
 class SequentialMethod(Solver[ConstrainedState]):
@@ -108,20 +95,29 @@ class SequentialMethod(Solver[ConstrainedState]):
 
     def init(self, problem: Problem, state: ConstrainedState) -> Stop | None:
         merit = _merit(problem, state)
-        state.samples.current = merit.sample(state.param)
-        start = self.enter(merit, state.samples.current)
+        state.start, state.samples.current = state.param, merit.sample(state.param)
+        return self._begin(merit, state, state.samples.current)
+
+    def _begin(self, merit: MeritProblem, state: ConstrainedState, sample: Sample) -> Stop | None:
+        """Set up the first subproblem, with weights that suit this point."""
+        start = self.enter(merit, sample)
         if isinstance(start, Stop):
             return start
         state.anchor = state.samples.current = start
         state.param, state.cost = start.x, merit.cost_of(start)
         if not math.isfinite(state.cost + start.violation):
-            return _unusable(start)
+            return unusable(start)
 
         # Cost and constraints are measured in units in which their slopes are about 1.
         slope, slopes = abs(state.cost), np.abs(np.concatenate([start.g, start.h]))
         if self._uses_gradient:
             slope, slopes = largest(merit.gradient_of(start)), row_sizes(merit.jacobian_of(start))
-        state.divergence_guard.first_cost, state.cost_unit = state.cost, slope if slope > 0 else 1.0
+        if math.isnan(state.cost_unit):
+            state.divergence_guard.first_cost = state.cost
+        else:
+            state.restarts, state.samples.secants = state.restarts + 1, SecantHessian()
+        state.cost_unit, state.ending, state.residual = slope if slope > 0 else 1.0, None, math.inf
+        state.setbacks = state.failures = 0
         weights = self.penalty * state.cost_unit / np.clip(np.nan_to_num(slopes), 1.0, 1e50) ** 2
         state.penalty = self.first_penalty(weights, state)
         state.tolerance = max(0.1 * state.cost_unit * bool(slopes.size), self._final(state))
@@ -133,6 +129,9 @@ class SequentialMethod(Solver[ConstrainedState]):
         if math.isnan(state.cost_unit):  # an earlier run could not even start
             return self.init(problem, state)
         merit, inner = _merit(problem, state), state.inner
+        if state.ending is not None:
+            outcome = conclude(merit, state, state.ending)
+            return self._begin(merit, state, outcome) if isinstance(outcome, Sample) else outcome
         verdict = advance(merit, self.inner.solver, inner, self._inner_criteria(state))
         state.seed = inner.seed
         x = inner.param if self._uses_gradient else inner.best_param
@@ -140,12 +139,18 @@ class SequentialMethod(Solver[ConstrainedState]):
         if sample is None:
             return None
         if sample.violation > max(state.leash, FEASIBILITY_TOLERANCE * largest(x)):
-            return self._retreat(state)
+            return self._retreat(merit, state)
         if sample is not state.samples.current:
             state.move_to(sample.x, merit.cost_of(sample))
             state.samples.current = sample
             if stop := state.divergence_guard.passed(sample.x, state.cost):
                 return stop
+        if sample.violation < 0.99 * state.least_violation or problem.log.best.feasible:
+            state.least_violation, state.idle_steps = sample.violation, 0
+        elif (idle_steps := state.idle_steps + 1) < _PATIENCE:
+            state.idle_steps = idle_steps
+        else:
+            return self._restore(merit, state, sample)
         return self._next_subproblem(merit, state, sample, verdict) if verdict else None
 
     def _next_subproblem(
@@ -154,23 +159,26 @@ class SequentialMethod(Solver[ConstrainedState]):
         penalty, solved = state.penalty, _is_solved(state, sample, verdict)
         if verdict.reason in (TerminationReason.UNBOUNDED, TerminationReason.NO_FINITE_VALUE):
             return verdict
-        residual = largest(penalty.residuals(sample.g, sample.h))
+        residuals = np.abs(penalty.residuals(sample.g, sample.h))
+        residual = largest(residuals)
         slow = residual > _PROGRESS * state.residual
-        feasible = residual <= FEASIBILITY_TOLERANCE * (1.0 if slow else 0.1)
+        feasible = (
+            residuals <= _tolerances(merit, sample, residuals.size) * (1.0 if slow else 0.1)
+        ).all()
         final = state.tolerance <= self._final(state) or not self._uses_gradient
         tightened = self.tighten(state)
         if feasible and final and not tightened:
             if solved:
-                return _converged(state, sample, verdict)
+                return end_at(merit, state, sample, CONVERGED)
             state.failures += 1
             if state.failures > 2:
-                return _unsolved(state) if verdict.reason.is_success else verdict
+                return end_at(merit, state, sample, unsolved(state))
 
         state.setbacks = state.setbacks + 1 if residual > 0.9 * state.residual else 0
         if not feasible and _is_hopeless(state, sample):
             return self._restore(merit, state, sample)
         if state.subproblems >= _MOST_SUBPROBLEMS:
-            return _unfinished(state, residual)
+            return end_at(merit, state, sample, unfinished(state))
         penalty.update(sample.g, sample.h)
         if slow and not feasible:
             penalty.stiffen()
@@ -179,29 +187,26 @@ class SequentialMethod(Solver[ConstrainedState]):
         self._restart(state, sample, warm=solved)
         return None
 
-    def _retreat(self, state: ConstrainedState) -> Stop | None:
+    def _retreat(self, merit: MeritProblem, state: ConstrainedState) -> Stop | None:
         """Go back with stiffer weights, since these do not hold the subproblem's minimum near."""
         if state.penalty.growth >= _MOST_GROWTH:
-            return _unfinished(state, state.residual)
+            return self._restore(merit, state, state.anchor)
         state.penalty.stiffen()
         self._restart(state, state.anchor, warm=False)
         return None
 
     def _restore(self, merit: MeritProblem, state: ConstrainedState, sample: Sample) -> Stop | None:
-        """Seek feasibility alone, and begin afresh if the first such search finds it."""
-        nearest = least_violation(merit.outer, sample, equalities=True)
-        if sample.violation > nearest.violation:
-            merit.cost_of(nearest)
+        """Seek feasibility alone, and begin afresh from the best feasible point."""
         best = state.evaluation_log.best
         if not best.feasible:
-            return infeasible(nearest)
-        if state.failures:
-            return _unfinished(state, sample.violation)
-        assert best.x is not None
-        state.failures, state.setbacks, state.residual = 1, 0, math.inf
-        state.penalty.multipliers = np.zeros(state.penalty.multipliers.size)
-        self._restart(state, merit.sample(best.x), warm=False)
-        return None
+            nearest = least_violation(merit, sample, equalities=True)
+            if sample.violation > nearest.violation and state.penalty.admits(nearest.g):
+                merit.cost_of(nearest)
+        if not best.feasible:
+            return INFEASIBLE
+        if state.restarts:
+            return end_at(merit, state, sample, unfinished(state))
+        return self._begin(merit, state, best_sample(merit, state))
 
     def _restart(self, state: ConstrainedState, start: Sample, warm: bool) -> None:
         state.anchor = state.samples.current = start
@@ -227,11 +232,21 @@ def _merit(problem: Problem, state: ConstrainedState) -> MeritProblem:
     return MeritProblem(problem, state.penalty, state.samples, state.inner.evaluation_log)
 
 
+def _tolerances(merit: MeritProblem, sample: Sample, count: int) -> Vector:
+    """How near the subproblems must come to the last ``count`` constraints."""
+    tolerances = merit.tolerances(sample)
+    if sample.jacobian is not None and sample.x.size <= MOST_DENSE:
+        # No penalty reaches the last digits of large terms. A projection does, at the end.
+        tolerances = np.maximum(tolerances, 1e-10 * (abs(sample.jacobian) @ np.abs(sample.x)))
+    return tolerances[tolerances.size - count :]
+
+
 def _is_hopeless(state: ConstrainedState, sample: Sample) -> bool:
-    """Whether the violation stays, though the cost has ceased to count beside its penalty."""
+    """Whether the violation stays, with no feasible point known or a penalty that outweighs all."""
     penalty = state.penalty
     stake = abs(state.cost - state.divergence_guard.first_cost) + state.cost_unit
     outweighs = penalty.value(sample.g, sample.h) > 1e4 * stake
+    outweighs |= not state.evaluation_log.best.feasible
     return (state.setbacks >= 3 and outweighs) or penalty.growth >= _MOST_GROWTH
 
 
@@ -248,39 +263,3 @@ def _is_solved(state: ConstrainedState, sample: Sample, verdict: Stop) -> bool:
     if isinstance(state.inner, TrustRegionState):  # its model knows the steepness
         return True
     return left <= max(0.2 * pull, 0.01 * state.cost_unit, TOL_GRAD * max(1.0, abs(state.cost)))
-
-
-def _unsolved(state: ConstrainedState) -> Stop:
-    return Stop(
-        TerminationReason.SOLVER_FAILED,
-        f"after {state.subproblems} subproblems the penalty is too steep for the inner solver: "
-        "rescale the variables, or choose the trust region as inner",
-    )
-
-
-def _converged(state: ConstrainedState, sample: Sample, verdict: Stop) -> Stop:
-    finding = verdict.message
-    if isinstance(state.inner, GradientState):
-        finding = f"the gradient of the Lagrangian is {state.inner.gradient_norm:.3g}"
-    return Stop(
-        TerminationReason.SOLVER_CONVERGED,
-        f"the violation is {sample.violation:.3g}, within the tolerance "
-        f"{FEASIBILITY_TOLERANCE:g}, and {finding}",
-    )
-
-
-def _unfinished(state: ConstrainedState, residual: float) -> Stop:
-    return Stop(
-        TerminationReason.SOLVER_FAILED,
-        f"after {state.subproblems} subproblems the constraints' residual is {residual:.3g}, "
-        f"against a tolerance of {FEASIBILITY_TOLERANCE:g}: rescale them, or start elsewhere",
-    )
-
-
-def _unusable(start: Sample) -> Stop:
-    if start.cost == -math.inf:
-        return Stop(TerminationReason.UNBOUNDED, "the objective returned -inf")
-    culprit = "the objective" if math.isfinite(start.violation) else "a constraint"
-    return Stop(
-        TerminationReason.NO_FINITE_VALUE, f"no finite value: {culprit} is NaN or inf at the start"
-    )

@@ -1,125 +1,43 @@
-"""What the methods that follow a gradient share: their state, and how they come to an end."""
+"""What the methods that follow a gradient share: how they come to an end."""
 
 import math
+from abc import abstractmethod
 from typing import Any, TypeVar
 
-import numpy as np
-from numpy.typing import ArrayLike
-
-from basin._core.local.line import ROUNDING
 from basin._core.local.steps import free_gradient, largest
 from basin._typing import Vector
 from basin.framework.criteria import Criterion, GradientTolerance, MaxIter
+from basin.framework.evidence.noise import Noise, measure_noise, suit_differences
+from basin.framework.evidence.survey import Finding, Survey
 from basin.framework.problem.problem import Problem
 from basin.framework.solver import Solver
-from basin.framework.space.box import Box
-from basin.framework.state import State
 from basin.framework.termination import Stop, TerminationReason
-from basin.solvers.local.divergence import ITERATION_LIMIT, DivergenceGuard
+from basin.solvers.local.divergence import ITERATION_LIMIT
+from basin.solvers.local.examination import (
+    MOST_SURVEYS,
+    is_at_best,
+    surroundings,
+    verdict_on,
+)
+from basin.solvers.local.gradient_evidence import by_derivatives, by_values
+from basin.solvers.local.gradient_state import GradientState
 
 #: By default the gradient must be this small, both as it is and relative to the first.
 TOL_GRAD = 1e-6
 #: Or else a step must gain this little, both as it is and relative to the gain of the whole run.
 TOL_FUN = 1e-12
-#: After this many steps in a row that improve neither cost nor gradient, rounding has won.
-_PATIENCE = 5
-#: A failed step that promised less than this share of the cost is put down to limited precision.
-_NEGLIGIBLE = 1e-7
 
 
-class GradientState(State):
-    """A point with its gradient.
+class OwnGradientTolerance(GradientTolerance):
+    """The gradient has vanished, and it is that of the point that the result will give."""
 
-    Attributes:
-        gradient: The gradient at ``param``.
-        gradient_norm: Its largest magnitude, without the variables that a bound holds.
-    """
-
-    def __init__(self, param: ArrayLike) -> None:
-        super().__init__(param)
-        self.gradient = np.zeros(self.param.size)
-        self.gradient_norm = self.first_gradient_norm = self.least_gradient_norm = math.nan
-        self.idle_steps = 0
-        self.differenced = False
-        self.divergence_guard = DivergenceGuard(self.param)
-
-    def begin(self, problem: Problem, cost: float, gradient: Vector) -> Stop | None:
-        """Take the values at the starting point, which have to be finite."""
-        self.differenced = not problem.defines("gradient")
-        self.cost = self.divergence_guard.first_cost = cost
-        self.gradient = gradient
-        self.gradient_norm = largest(free_gradient(self.param, gradient, problem.box))
-        self.first_gradient_norm = self.least_gradient_norm = self.gradient_norm
-        return self.unusable()
-
-    def reopen(self) -> None:
-        """Get ready to start again from here on a similar problem, keeping what has been learnt."""
-        self.started, self.previous_param, self.previous_cost = False, None, math.nan
-        self.nit = self.idle_steps = 0
-
-    def unusable(self) -> Stop | None:
-        """The stop of a run that stands on a point from which no direction leads."""
-        if math.isfinite(self.cost + self.gradient_norm):
-            return None
-        if self.cost == -math.inf:
-            return self.divergence_guard.passed(self.param, self.cost)
-        if math.isfinite(self.cost):
-            return Stop(TerminationReason.SOLVER_FAILED, "the gradient at the start is not finite")
-        return Stop(
-            TerminationReason.NO_FINITE_VALUE,
-            f"no finite value: the function gave {self.cost} at the start, from which a gradient "
-            "method cannot move",
+    def check(self, state: Any) -> Stop | None:
+        stop = super().check(state)
+        return (
+            None
+            if stop and state.is_final and (state.is_blind() or not is_at_best(state))
+            else stop
         )
-
-    def arrive(self, x: Vector, cost: float, gradient: Vector, box: Box | None) -> Stop | None:
-        """Step to a new point, and end a run that is running away or marking time."""
-        self.move_to(x, cost)
-        self.gradient = gradient
-        norm = largest(gradient if box is None else free_gradient(x, gradient, box))
-        self.gradient_norm = norm
-        if norm < self.least_gradient_norm:
-            self.least_gradient_norm, self.idle_steps = norm, 0
-        elif abs(cost - self.previous_cost) > ROUNDING * abs(cost):
-            self.idle_steps = 0
-        else:
-            self.idle_steps += 1
-            if self.idle_steps >= _PATIENCE:
-                return self._at_the_limit_of_precision()
-        return self.divergence_guard.passed(x, cost)
-
-    def is_creeping(self) -> bool:
-        """Whether the last step was so small that the error of a forward difference matters."""
-        if self.previous_param is None:
-            return False
-        gain, distance = self.previous_cost - self.cost, largest(self.param - self.previous_param)
-        return gain <= 1e-11 * abs(self.cost) or distance <= _NEGLIGIBLE * largest(self.param)
-
-    def stalled(self, promised: float, distance: float, rejections: int) -> Stop:
-        """The verdict when a step of this ``distance`` failed to give the ``promised`` decrease."""
-        span = max(abs(self.cost), self.divergence_guard.first_cost - self.cost)
-        if not rejections and (
-            promised <= _NEGLIGIBLE * span or distance <= _NEGLIGIBLE * largest(self.param)
-        ):
-            return self._at_the_limit_of_precision()
-        cause = (
-            "the points downhill are rejected, so give the edge of the domain as bounds"
-            if rejections
-            else "the gradient may be wrong, or the function noisy or not smooth"
-        )
-        return self.unusable() or Stop(
-            TerminationReason.SOLVER_FAILED,
-            f"no step lowers the value, though the gradient is {self.gradient_norm:.3g}: {cause}",
-        )
-
-    def _at_the_limit_of_precision(self) -> Stop:
-        return self.unusable() or Stop(
-            TerminationReason.SOLVER_CONVERGED,
-            f"no step lowers the value within its precision; the gradient is "
-            f"{self.gradient_norm:.3g}",
-        )
-
-    def details(self) -> dict[str, Any]:
-        return {"gradient_norm": self.gradient_norm}
 
 
 class _Settled(Criterion):
@@ -129,6 +47,13 @@ class _Settled(Criterion):
         self.gradient_test = gradient_test
 
     def check(self, state: Any) -> Stop | None:
+        stop = self.suggestion(state)
+        if stop and state.is_final and not (state.needs_no_examination() and is_at_best(state)):
+            stop = None
+        return state.evidence or stop
+
+    def suggestion(self, state: Any) -> Stop | None:
+        """The stop that the last step alone suggests."""
         if state.gradient_norm > 1e-4 * state.first_gradient_norm:
             return None
         if state.gradient_norm <= TOL_GRAD and (stop := self.gradient_test.check(state)):
@@ -158,7 +83,103 @@ class GradientSolver(Solver[GradientStateT]):
 
     def gradient_test(self, tolerance: float, reduction: float | None = None) -> Criterion:
         """The test of a vanishing gradient that suits this method."""
-        return GradientTolerance(tolerance, reduction)
+        return OwnGradientTolerance(tolerance, reduction)
+
+    @abstractmethod
+    def descend(self, problem: Problem, state: GradientStateT) -> Stop | None:
+        """Make one of the method's own steps."""
+
+    def next_iter(self, problem: Problem, state: GradientStateT) -> Stop | None:
+        if state.is_stalled or (state.is_final and self._is_due(state)):
+            return self._examine(problem, state)
+        return self.descend(problem, state)
+
+    def _is_due(self, state: GradientStateT) -> bool:
+        """Whether the steps have done what they can do for less than an examination costs."""
+        if state.is_confirmed or not state.gains_at_most(1e-4):
+            return False
+        if self._suggestion(state):
+            return not state.needs_no_examination()
+        # The first survey takes the place of the steps that only central differences could make.
+        creeps = state.differenced and state.nit > 0 and state.gains_at_most(1e-8)
+        return (
+            creeps
+            and not (state.surveys or state.fitted_a_quadratic)
+            and state.can_afford_a_model()
+        )
+
+    def _suggestion(self, state: GradientStateT) -> Stop | None:
+        if state.gradient_norm > 1e-4 * state.first_gradient_norm:
+            return None
+        return _Settled(self.gradient_test(TOL_GRAD, TOL_GRAD)).suggestion(state)
+
+    def _examine(self, problem: Problem, state: GradientStateT) -> Stop | None:
+        """Find evidence that the best point is a minimum, or a way on, or else the cause."""
+        self._go_to_best(problem, state)
+        finding, noise = self._find(problem, state)
+        if finding is None:
+            state.is_stalled = True  # so that nothing is kept of what noise has taught
+            self.start_afresh(problem, state, state.param, state.cost)
+            return None
+        if finding.kind == "lower" and self._suggestion(state):  # the gradient has misled
+            problem.refine_differences()
+        self._go_to_best(problem, state)
+        if finding.kind == "lower" and state.surveys < MOST_SURVEYS:
+            state.surveys, state.is_stalled = state.surveys + 1, False
+            return state.divergence_guard.passed(state.param, state.cost)
+        stop = verdict_on(problem, finding, noise, state.figures(), state.given())
+        if finding.kind != "minimum":
+            return stop
+        state.is_confirmed = True
+        state.evidence = (not finding.variables and self._suggestion(state)) or stop
+        # Unless it has stalled, it is for the criteria to end the run. They may ask for more.
+        return state.evidence if state.is_stalled else None
+
+    def _find(self, problem: Problem, state: GradientStateT) -> tuple[Finding | None, Noise]:
+        """The cheapest evidence that decides. None if differences have been suited to new noise."""
+        x, cost, first_cost = state.param, state.cost, state.divergence_guard.first_cost
+        around, noise = surroundings(problem, state, state.start), Noise.of_rounding(cost)
+        if (state.is_at_zero() or state.fitted_a_quadratic) and not state.is_blind():
+            return Finding("minimum"), noise
+        if not state.differenced and state.can_afford_a_model():
+            survey, hessian = Survey(around, noise, first_cost), self.hessian_at(problem, state)
+            finding = by_derivatives(problem.gradient_batch, survey, state.gradient, hessian)
+            if finding.kind != "slope":
+                return finding, noise
+        noise = measure_noise(problem, x, cost, around.sizes)
+        is_suspect = state.is_stalled or noise.kind != "rounding"
+        if (
+            is_suspect
+            and state.surveys < MOST_SURVEYS
+            and suit_differences(problem, x, cost, noise)
+        ):
+            state.surveys += 1
+            return None, noise
+        survey = Survey(around, noise, first_cost, polish=not self._suggestion(state))
+        return by_values(survey, state.gradient, not state.differenced, state.counts.nfev), noise
+
+    def _go_to_best(self, problem: Problem, state: GradientStateT) -> None:
+        if not is_at_best(state):
+            stalled = state.is_stalled
+            self.start_afresh(problem, state, state.best_param.copy(), state.best_cost)
+            state.is_stalled = stalled
+
+    def start_afresh(self, problem: Problem, state: GradientStateT, x: Vector, cost: float) -> None:
+        """Go on from an evaluated point, with new derivatives."""
+        gradient = problem.gradient(x, cost) if math.isfinite(cost) else state.gradient
+        if x is not state.param:
+            state.move_to(x, cost)
+        state.gradient, state.evidence, state.fitted_a_quadratic = gradient, None, False
+        state.gradient_norm = largest(free_gradient(x, gradient, problem.box))
+        state.least_gradient_norm, state.idle_steps, state.is_stalled = (
+            state.gradient_norm,
+            0,
+            False,
+        )
+
+    def hessian_at(self, problem: Problem, state: GradientStateT) -> Any:
+        """The Hessian at the state's point, if it can be had."""
+        return problem.hessian(state.param) if problem.offers("hessian") else None
 
     def sharpen(self, problem: Problem, state: GradientStateT) -> bool:
         """Take the gradient again if differences can be more accurate. Tell if they could."""
@@ -171,6 +192,6 @@ class GradientSolver(Solver[GradientStateT]):
         return True
 
     def result_fields(self, state: GradientStateT) -> dict[str, Any]:
-        if (state.best_param == state.param).all() and math.isfinite(state.gradient_norm):
+        if is_at_best(state) and math.isfinite(state.gradient_norm):
             return {"jac": state.gradient.copy()}
         return {}

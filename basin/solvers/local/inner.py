@@ -8,7 +8,9 @@ from basin._typing import Vector
 from basin.framework.problem.problem import Problem
 from basin.framework.solver import Solver
 from basin.framework.state import State
+from basin.solvers.local.gradient_state import GradientState
 from basin.solvers.local.lbfgs import Lbfgs
+from basin.solvers.local.nelder_mead import NelderMeadState
 
 
 class InnerSolver:
@@ -21,9 +23,16 @@ class InnerSolver:
             raise TypeError(f"inner must be an instance of basin.Solver, not {solver!r}")
         self.solver: Solver[Any] = solver or Lbfgs()
         self.criteria = self.solver.default_criteria()
-        self.state_at: Callable[[Vector], State] = self.solver.state_type
+        self._make_state: Callable[[Vector], State] = self.solver.state_type
         if make_state is not None:
-            self.state_at = _checks.function("inner_state", make_state)
+            self._make_state = _checks.function("inner_state", make_state)
+
+    def state_at(self, x: Vector) -> State:
+        """A state that starts from ``x``. It is for the outer solver to examine where it ends."""
+        state = self._make_state(x)
+        if isinstance(state, GradientState | NelderMeadState):
+            state.is_final = False
+        return state
 
     def validate(self, problem: Problem, x: Vector) -> None:
         """Refuse a problem that the solver cannot work on."""

@@ -12,7 +12,8 @@ from basin._typing import Vector
 from basin.framework.problem.problem import Problem
 from basin.framework.space.box import Box
 from basin.framework.termination import Stop
-from basin.solvers.local.descent import GradientSolver, GradientState
+from basin.solvers.local.descent import GradientSolver
+from basin.solvers.local.gradient_state import GradientState
 from basin.solvers.local.line_search import LineSearch
 
 
@@ -29,12 +30,16 @@ class LineSearchState(GradientState):
 
     def begin(self, problem: Problem, cost: float, gradient: Vector) -> Stop | None:
         stop = super().begin(problem, cost, gradient)
-        if not self.scale > 0 and self.gradient_norm > 0:
-            # Nothing is known yet, so the first step has unit length whatever the cost's units.
-            unit = free_gradient(self.param, gradient, problem.box) / self.gradient_norm
+        if not self.scale > 0:
+            self.guess_scale(problem.box)
+        return stop
+
+    def guess_scale(self, box: Box | None) -> None:
+        """Make the next step one of unit length, whatever the cost's units."""
+        if self.gradient_norm > 0:
+            unit = free_gradient(self.param, self.gradient, box) / self.gradient_norm
             length = max(1.0, 1e-4 * largest(self.param))
             self.scale = min(length / math.sqrt(dot(unit, unit)) / self.gradient_norm, 1e300)
-        return stop
 
     def forget(self) -> bool:
         """Drop all that bends the direction away from the gradient. Tell if there was any."""
@@ -67,7 +72,16 @@ class LineSearchSolver(GradientSolver[LineSearchStateT]):
     def init(self, problem: Problem, state: LineSearchStateT) -> Stop | None:
         return state.begin(problem, *problem.cost_and_gradient(state.param))
 
-    def next_iter(self, problem: Problem, state: LineSearchStateT) -> Stop | None:
+    def start_afresh(
+        self, problem: Problem, state: LineSearchStateT, x: Vector, cost: float
+    ) -> None:
+        was_stalled = state.is_stalled
+        super().start_afresh(problem, state, x, cost)
+        if was_stalled or not state.scale > 0:  # what the last steps showed may have been noise
+            state.forget()
+            state.guess_scale(problem.box)
+
+    def descend(self, problem: Problem, state: LineSearchStateT) -> Stop | None:
         if state.differenced and state.is_creeping():
             self.sharpen(problem, state)
         while True:

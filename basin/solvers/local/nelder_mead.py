@@ -12,16 +12,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from basin import _checks
+from basin._core.local.line import ROUNDING
 from basin._core.local.simplex import beyond_centroid, extent, replace_worst
 from basin._core.space.folding import fold, unfold
 from basin._typing import Matrix, Vector
 from basin.framework.criteria import Criterion, MaxIter, SimplexTolerance
+from basin.framework.evidence.noise import measure_noise
+from basin.framework.evidence.survey import Finding, Survey, is_zero
 from basin.framework.problem.problem import Problem
 from basin.framework.solver import Solver
 from basin.framework.space.box import Box
 from basin.framework.state import State
 from basin.framework.termination import Stop, TerminationReason
 from basin.solvers.local.divergence import ITERATION_LIMIT, DivergenceGuard
+from basin.solvers.local.examination import MOST_SURVEYS, surroundings, verdict_on
 
 #: By default the simplex must shrink to this share of its first size.
 TOL_X = 1e-7
@@ -49,7 +53,17 @@ class NelderMeadState(State):
 
     Attributes:
         costs: The cost at each vertex of ``simplex``, with ``inf`` for a rejected point.
+        is_final: Whether the point that it ends at is an answer, and so has to be examined.
+        evidence: The success that an examination has borne out.
+        surveys: How many examinations have led to a new simplex.
+        cost_before_restart: The cost when the simplex last began again at its first size.
     """
+
+    is_final = True
+    evidence: Stop | None = None
+    surveys = 0
+    cost_before_restart = math.inf
+    start: Vector | None = None
 
     def __init__(self, param: ArrayLike, steps: ArrayLike | None = None) -> None:
         super().__init__(param)
@@ -87,8 +101,26 @@ class NelderMeadState(State):
         if not self.costs[0] >= self.cost:
             self.move_to(self.point_of(vertices[order[0]]), self.costs.item(0))
 
+    def is_nearing_zero(self) -> bool:
+        """Whether the value counts as zero, and the vertices differ as they do on no plateau."""
+        small = is_zero(self.cost, self.divergence_guard.first_cost)
+        return small and self.costs.item(-1) > 1.1 * abs(self.cost)
+
+    def has_settled(self) -> bool:
+        """Whether the simplex has shrunk, or only rounding tells its vertices apart."""
+        is_level = self.costs.item(-1) - self.costs.item(0) <= ROUNDING * abs(self.cost)
+        return (is_level or self.simplex_size(True) <= TOL_X) and not self.is_nearing_zero()
+
     def details(self) -> dict[str, Any]:
         return {"simplex_size": self.simplex_size()}
+
+
+class _Shrunk(SimplexTolerance):
+    """The simplex has shrunk, around a point that is a minimum."""
+
+    def check(self, state: Any) -> Stop | None:
+        stop = super().check(state)
+        return stop if not state.is_final or (stop and state.is_nearing_zero()) else state.evidence
 
 
 class NelderMead(Solver[NelderMeadState]):
@@ -116,11 +148,14 @@ class NelderMead(Solver[NelderMeadState]):
         )
 
     def default_criteria(self) -> list[Criterion]:
-        return [SimplexTolerance(reduction=TOL_X), MaxIter(ITERATION_LIMIT)]
+        return [_Shrunk(reduction=TOL_X), MaxIter(ITERATION_LIMIT)]
 
     def init(self, problem: Problem, state: NelderMeadState) -> Stop | None:
-        start = state.param
-        vertices = _first_simplex(state, problem.box)
+        start = state.start = state.param
+        if (box := problem.box) is not None:
+            state.steps = np.minimum(state.steps, 0.5 * box.upper - 0.5 * box.lower)
+            state.limits = np.array([box.lower, box.upper, _MARGIN * state.steps])
+        vertices = _simplex_at(start, state.steps, state.limits, box)
         points = state.points_of(vertices)
         points[0] = start  # unfolding and folding again may have rounded it
         state.set_simplex(vertices, problem.cost_batch(points))
@@ -133,6 +168,8 @@ class NelderMead(Solver[NelderMeadState]):
         vertices, costs = state.vertices, state.costs
         if len(costs) == 1:
             return _COLLAPSED
+        if state.is_final and state.evidence is None and state.has_settled():
+            return _examine(problem, state)
         expansion, contraction, shrinkage = state.coefficients
         vertex, cost = _try(problem, state, 1.0)
         if cost < costs.item(0):
@@ -173,24 +210,62 @@ def _shrink(problem: Problem, state: NelderMeadState, shrinkage: float) -> Stop 
     best, others = state.vertices[:1], state.vertices[1:]
     shrunk = best + shrinkage * (others - best)
     if np.array_equal(shrunk, others):
+        if state.is_final and state.evidence is None and not state.is_nearing_zero():
+            return _examine(problem, state) or state.evidence
         return _COLLAPSED
     costs = problem.cost_batch(state.points_of(shrunk))
     state.set_simplex(np.concatenate([best, shrunk]), np.concatenate([state.costs[:1], costs]))
     return None
 
 
+def _examine(problem: Problem, state: NelderMeadState) -> Stop | None:
+    """Survey a shrunk simplex's best point, since it can shrink anywhere (McKinnon 1998)."""
+    if not math.isfinite(state.cost):
+        return _COLLAPSED
+    state.param, state.cost = state.best_param.copy(), state.best_cost
+    around = surroundings(problem, state, state.start)
+    noise = measure_noise(problem, state.param, state.cost, around.sizes)
+    survey = Survey(around, noise, state.divergence_guard.first_cost)
+    finding = survey.examine(survey.stencil(survey.axes()))
+    x, cost = state.best_param.copy(), state.best_cost
+
+    steps = None
+    if finding.kind == "lower":
+        steps = np.clip(np.abs(x - state.param), 10 * TOL_X * state.steps, state.steps)
+    elif finding.kind in ("kink", "wall", "slope"):
+        # No model fits. What is left is to see whether a new simplex comes back here.
+        if state.cost_before_restart - cost > max(survey.unseen, 1e-7 * survey.span):
+            steps = state.steps
+        elif finding.kind != "slope" and noise.kind in ("rounding", "unknown"):
+            finding = Finding("minimum")
+    if steps is not None and state.surveys < MOST_SURVEYS:
+        vertices = _simplex_at(x, steps, state.limits, problem.box)
+        costs = problem.cost_batch(state.points_of(vertices[1:]))
+        state.move_to(x, cost)
+        state.set_simplex(vertices, np.concatenate([[cost], costs]))
+        state.surveys += 1
+        if finding.kind != "lower":
+            state.cost_before_restart = cost
+        return state.divergence_guard.passed(x, cost)
+
+    figures = f"the simplex is {state.simplex_size(True):.3g} of its first size"
+    stop = verdict_on(problem, finding, noise, figures)
+    if finding.kind != "minimum":
+        return stop
+    # It is for the criteria to end the run. They may ask for more.
+    state.evidence = stop._replace(reason=TerminationReason.SIMPLEX_TOLERANCE)
+    return None
+
+
 @np.errstate(over="ignore", invalid="ignore")
-def _first_simplex(state: NelderMeadState, box: Box | None) -> Matrix:
-    """The start, and one step from it along each free variable, towards the side with room."""
-    x, steps = state.param, state.steps
+def _simplex_at(x: Vector, steps: Vector, limits: Matrix | None, box: Box | None) -> Matrix:
+    """A point, and one step from it along each free variable, towards the side with room."""
     free = np.arange(x.size)
     if box is not None:
         free = free[~box.fixed]
-        state.steps = steps = np.minimum(steps, 0.5 * box.upper - 0.5 * box.lower)
-        state.limits = np.array([box.lower, box.upper, _MARGIN * steps])
         steps = np.where(x + steps <= box.upper, steps, -steps)
     vertices = np.tile(x, (free.size + 1, 1))
     vertices[np.arange(1, free.size + 1), free] += steps[free]
-    if state.limits is not None:
-        vertices = np.array([unfold(point, state.limits, near=x) for point in vertices])
+    if limits is not None:
+        vertices = np.array([unfold(point, limits, near=x) for point in vertices])
     return np.where(np.isfinite(vertices), vertices, x)

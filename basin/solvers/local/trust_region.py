@@ -11,11 +11,12 @@ from basin._core.local.line import ROUNDING
 from basin._core.local.steps import largest, point_along
 from basin._typing import Mask, Vector
 from basin.evaluation.values import is_sparse
-from basin.framework.criteria import Criterion, GradientTolerance
+from basin.framework.criteria import Criterion
 from basin.framework.problem.problem import Problem
 from basin.framework.space.box import Box
 from basin.framework.termination import Stop, TerminationReason
-from basin.solvers.local.descent import GradientSolver, GradientState
+from basin.solvers.local.descent import GradientSolver, OwnGradientTolerance
+from basin.solvers.local.gradient_state import GradientState
 from basin.solvers.local.quadratic_model import bends_down, length, model_decrease, step_in_box
 
 #: A step is taken if it gives this share of the decrease that the model promised.
@@ -51,7 +52,7 @@ class TrustRegionState(GradientState):
         return super().details() | {"radius": self.radius}
 
 
-class _MinimumTolerance(GradientTolerance):
+class _MinimumTolerance(OwnGradientTolerance):
     """The gradient has vanished, and the point is no saddle."""
 
     def check(self, state: Any) -> Stop | None:
@@ -79,7 +80,20 @@ class TrustRegion(GradientSolver[TrustRegionState]):
             state.take_hessian(hessian, state.param, problem.box)
         return state.begin(problem, cost, gradient) or _lacks_hessian(state)
 
-    def next_iter(self, problem: Problem, state: TrustRegionState) -> Stop | None:
+    def start_afresh(
+        self, problem: Problem, state: TrustRegionState, x: Vector, cost: float
+    ) -> None:
+        hessian = problem.hessian(x) if math.isfinite(cost) else None
+        radius = max(state.radius, length(x - state.param), 0.1 * length(x) * state.is_stalled)
+        super().start_afresh(problem, state, x, cost)
+        state.radius = radius
+        if _is_finite(hessian):
+            state.take_hessian(hessian, x, problem.box)
+
+    def hessian_at(self, problem: Problem, state: TrustRegionState) -> Any:
+        return state.hessian
+
+    def descend(self, problem: Problem, state: TrustRegionState) -> Stop | None:
         if stop := state.unusable() or _lacks_hessian(state):
             return stop
         if state.differenced and state.is_creeping():

@@ -186,7 +186,7 @@ class Plan(Restarts):
     def _descent(self, regime: str, start: Vector, cost: float | None, shape: Matrix) -> Run:
         """BFGS from a point of the domain, with a first step of the covariance ``shape``."""
         state = BfgsState(start)
-        state.first_shape = shape
+        state.first_shape, state.is_final = shape, False
         sampler = FoldedSolverSampler(state, self.domain, cost)
         return self._run(regime, sampler, self.domain.point(start))
 
