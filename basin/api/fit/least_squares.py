@@ -11,7 +11,7 @@ from basin.api.arguments import refuse_unknown_options
 from basin.api.fit.arguments import fit_variables
 from basin.api.objective import residual_problem
 from basin.api.run import RunOptions, Setup, run
-from basin.framework.criteria import CostTolerance, Criterion, ParamTolerance
+from basin.framework.criteria import Criterion
 from basin.framework.differences.finite_diff import FiniteDiff, difference_method
 from basin.framework.differences.pattern import SparsePattern
 from basin.framework.fit_report import Fit
@@ -104,9 +104,6 @@ def least_squares(
     scheme = "auto" if jac is None or jac is False else jac
     if isinstance(scheme, str):
         problem = _differenced(problem, scheme, jac_sparsity, precision, start.size)
-        if name == "gauss-newton" and not tolerances:
-            # The error of differences can keep the gradient above its tolerance for ever.
-            criteria += [ParamTolerance(relative=1e-10), CostTolerance(relative=1e-14)]
     elif jac_sparsity is not None or precision is not None:
         unused = "precision" if jac_sparsity is None else "jac_sparsity"
         raise ValueError(f"{unused} is for differences, which jac replaces: leave one of them out")

@@ -56,6 +56,12 @@ class DifferenceMemory(Record):
             sizes = np.maximum(sizes, self.steps[kind].usual_floor)
         return np.where(sizes > 0, sizes, 1.0)
 
+    def forget_sizes(self, kind: str) -> None:
+        """Choose the steps afresh at a distant point, unless they were chosen for noise."""
+        if not self.noise(kind):
+            self.steps.pop(kind, None)
+            self.refined = False
+
     def coarsen(self) -> None:
         """Go back to the cheaper differences, for a descent from a new point."""
         self.refined = False

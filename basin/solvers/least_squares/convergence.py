@@ -8,14 +8,19 @@ from basin import _checks
 from basin._core.least_squares.dense_model import DenseModel
 from basin._core.least_squares.linear_model import Step, length_of
 from basin._core.least_squares.region import Region
-from basin._typing import Mask
+from basin._typing import Mask, Vector
 from basin.framework.differences.step_sizes import DOUBLE
+from basin.framework.evidence import verdict
+from basin.framework.evidence.noise import Noise
 from basin.framework.termination import Stop, TerminationReason
 from basin.solvers.least_squares.fit_solver import LeastSquaresState
 from basin.solvers.least_squares.rank import EXACT
 
 # With fewer rows, the rounding errors of differences do not average out.
 _MANY_ROWS = 1000
+
+#: The end of a descent that no step helps, until the noise has been measured to judge it by.
+STUCK = Stop(TerminationReason.SOLVER_FAILED, "no step lowers the cost")
 
 
 class Convergence:
@@ -74,25 +79,33 @@ class Convergence:
         step = state.region.full_step
         return step.predicted < 10 * self._least_reduction(state) and state.region.full_size > 1e-7
 
-    def verdict_when_stuck(self, state: LeastSquaresState, step: Step) -> Stop:
+    def may_be_noisy(self, state: LeastSquaresState) -> bool:
+        """Whether it takes more than double precision's rounding to explain being stuck."""
+        return self.promises_more(state) or _precision(state) > DOUBLE
+
+    def gain_remains(self, state: LeastSquaresState, noise: Noise | None) -> bool:
+        """Whether a full step promises a gain that matters, and that the noise would not hide."""
+        least = max(1e-6, 1e3 * self.tol_fun) * state.cost + 3 * cost_noise(state, noise)
+        return noise is not None and state.region.full_step.predicted > least
+
+    def verdict_when_stuck(self, state: LeastSquaresState, noise: Noise | None) -> Stop:
         """Converged, unless the Jacobian insists on a slope that the residuals do not show."""
         misfit, region = math.sqrt(2 * state.cost), state.region
-        # The cosine between the residuals and a column, unless the column itself is vanishing.
-        scale = region.floored(misfit)
-        slope = state.region.reduced_model.gradient_length(scale) / misfit / math.sqrt(scale.size)
-        vanished = misfit <= _precision(state) ** 0.5 * length_of(region.extent, region.norms)
-        allowed = max(1e-3, 10 * math.sqrt(self.tol_fun), 10 * math.sqrt(_precision(state)))
-        if slope > allowed and not vanished:
-            return Stop(
-                TerminationReason.SOLVER_FAILED,
-                f"no step lowers the cost, though its relative slope is {slope:.3g}: the residuals "
-                "are noisy (give their precision), not smooth or not finite nearby, or the "
-                "Jacobian is wrong (see check_derivatives)",
-            )
+        promise = f"a full step promises a share of {region.full_step.predicted / state.cost:.3g}"
+        if noise is not None and self.gain_remains(state, noise):
+            # The cosine between the residuals and a column, unless the column itself is vanishing.
+            scale = region.floored(misfit)
+            slope = region.reduced_model.gradient_length(scale) / misfit / math.sqrt(scale.size)
+            hidden = max(self.tol_fun, cost_noise(state, noise) / state.cost)
+            if slope > max(1e-3, 3 * math.sqrt(hidden)):
+                given = "Jacobian" if state.jacobian_error <= EXACT else None
+                figures = f"its relative slope is {slope:.3g}"
+                return verdict.stuck(noise, figures, noise.kind == "unknown", given)
+        elif noise is not None and noise.kind in ("noise", "steps"):
+            return verdict.converged(noise, promise)
         return Stop(
             TerminationReason.COST_TOLERANCE,
-            f"no step lowers the cost; the last promised a share of "
-            f"{step.predicted / state.cost:.3g}, and the tolerance or rounding error is "
+            f"no step lowers the cost; {promise}, and the tolerance or rounding error is "
             f"{self._least_reduction(state) / state.cost:.3g}",
         )
 
@@ -104,6 +117,20 @@ class Convergence:
         )
         rounding = min(precision**0.5 * state.cost, precision * (state.cost + terms * misfit))
         return max(self.tol_fun * state.cost, rounding)
+
+
+def cost_noise(state: LeastSquaresState, noise: Noise | None) -> float:
+    """The standard deviation of the cost, from the residuals' ``noise`` or else their rounding."""
+    if noise is None or noise.kind in ("flat", "unknown"):
+        terms = length_of(state.param, state.region.full_model.norms)
+        level = _precision(state) * terms / math.sqrt(state.residual.size)
+        return level * math.sqrt(2 * state.cost)
+    return noise_of_squares(state.residual, noise)
+
+
+def noise_of_squares(residual: Vector, noise: Noise) -> float:
+    """The standard deviation of half the sum of the squares of noisy residuals."""
+    return length_of(np.abs(residual) + noise.levels, noise.levels)
 
 
 def is_near(state: LeastSquaresState, step: Step) -> bool:

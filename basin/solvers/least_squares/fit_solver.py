@@ -29,6 +29,12 @@ class LeastSquaresState(State):
         region: Of a trust-region method, with its ``radius`` and the last step's ``damping``.
     """
 
+    # Of a trust-region method: the rank of the last Jacobian, and what its rescues remember.
+    rank = 0
+    rescue: Any = None
+    # Of Gauss-Newton: the largest magnitude that each variable has had.
+    extent: Vector | None = None
+
     def __init__(self, param: ArrayLike) -> None:
         super().__init__(param)
         self.residual: Vector = self.param[:0]
@@ -52,9 +58,26 @@ class LeastSquaresState(State):
 
     def step_to(self, param: Vector, cost: float, residual: Vector) -> None:
         """Move to a point whose Jacobian is not known yet."""
+        if self.left_behind is not None or not cost < self.cost:
+            if np.array_equal(param, self.best_param):
+                self.left_behind = None
+            elif self.left_behind is None:
+                self.left_behind = self.residual, self.jacobian
         self.move_to(param, cost)
         self.residual = residual
         self.jacobian = self.gradient = self.workspace = None
+
+    def jump_to(self, param: Vector, cost: float, residual: Vector) -> None:
+        """The same for a move that is no step, and that no tolerance is to judge."""
+        self.step_to(param, cost, residual)
+        self.previous_param, self.previous_cost = None, math.nan
+
+    def return_to_best(self) -> None:
+        """Go back to the best point, if the state has left it."""
+        if self.left_behind is not None:
+            residual, jacobian = self.left_behind
+            self.jump_to(self.best_param.copy(), self.best_cost, residual)
+            self.jacobian = jacobian
 
     def forget_jacobian(self) -> None:
         """Drop the Jacobian, and all that was worked out from it."""
@@ -165,7 +188,7 @@ class FitSolver(Solver[LeastSquaresState]):
         if type(jacobian) is not np.ndarray and state.param.size > rank.LARGEST_SPARSE_COVARIANCE:
             return fields
         model = state.workspace
-        if not isinstance(model, LinearModel):
+        if state.left_behind is not None or not isinstance(model, LinearModel):
             model = self.model_of(jacobian, residual)
         if state.fixed is not None:
             model = model.restricted(state.fixed)

@@ -13,11 +13,18 @@ from basin._core.least_squares.dense_model import cholesky_solve
 from basin._core.least_squares.region import moved
 from basin._typing import Vector
 from basin.framework.criteria import Criterion, MaxIter
+from basin.framework.evidence import verdict
+from basin.framework.evidence.noise import Noise, measure_noise, suit_differences
 from basin.framework.problem.problem import Problem
 from basin.framework.termination import Stop, TerminationReason
+from basin.solvers.least_squares import doubt
+from basin.solvers.least_squares.convergence import noise_of_squares
 from basin.solvers.least_squares.fit_solver import FitSolver, LeastSquaresState, not_finite
+from basin.solvers.least_squares.rank import EXACT
 
 _USE_DAMPING = "use Levenberg-Marquardt (method='lm'), which damps its steps"
+# Short steps that find no better point for so many iterations are going nowhere.
+_PATIENCE = 20
 
 
 class GaussNewton(FitSolver):
@@ -27,7 +34,8 @@ class GaussNewton(FitSolver):
     It works on a :class:`LeastSquaresState`, and by default stops after 1,000 iterations.
 
     Args:
-        tol_grad: It has converged when ‖Jᵀr‖∞ is at most this. 0 switches the test off.
+        tol_grad: It has converged when ‖Jᵀr‖∞ is at most this, and the next step negligible. With
+            differences, a step that they cannot resolve is enough. 0 switches both tests off.
         loss, f_scale, absolute_sigma: As in :func:`least_squares`.
     """
 
@@ -55,19 +63,25 @@ class GaussNewton(FitSolver):
         residual, jacobian = self.evaluate(problem, x)
         if not (cost := self.loss.cost(residual)) < math.inf:
             return _failure("the residuals are not finite after a full step")
-        if np.array_equal(x, state.best_param):
-            state.left_behind = None
-        elif state.left_behind is None:
-            state.left_behind = state.residual, state.jacobian
+        # A short step that does not help is a sign of noise, which spoils differences too.
+        unhelpful = cost >= state.cost and _size_of(state, state.workspace) < 0.01
         state.step_to(x, cost, residual)
         if jacobian is not None:
             self.keep_jacobian(problem, state, jacobian)
-        return self.prepare_step(problem, state)
+        noise = None
+        if unhelpful and self.tol_grad and state.jacobian_error > EXACT:
+            noise = measure_noise(problem, x, residual)
+            suit_differences(problem, x, residual, noise)
+        return self.prepare_step(problem, state, noise)
 
-    def prepare_step(self, problem: Problem, state: LeastSquaresState) -> Stop | None:
+    def prepare_step(
+        self, problem: Problem, state: LeastSquaresState, noise: Noise | None = None
+    ) -> Stop | None:
         if state.jacobian is None:
             problem.refine_differences()  # forward differences would never pass the test below
             self.keep_jacobian(problem, state, problem.jacobian(state.param, state.residual))
+        magnitudes = np.abs(state.param)
+        state.extent = magnitudes if state.extent is None else np.maximum(state.extent, magnitudes)
         n = state.param.size
         free = np.ones(n, bool) if state.fixed is None else ~state.fixed
         jacobian = state.jacobian if state.fixed is None else state.jacobian[:, free]
@@ -78,18 +92,78 @@ class GaussNewton(FitSolver):
             state.gradient[free] = weighted @ state.residual
             if not np.isfinite(state.gradient).all():
                 return not_finite(problem, ~np.isfinite(state.gradient))
-            norm = state.gradient_norm
-            if (self.tol_grad and norm <= self.tol_grad) or not free.any():
-                return Stop(
-                    TerminationReason.SOLVER_CONVERGED,
-                    f"the gradient is {norm:.3g}, within the tolerance {self.tol_grad:.3g}",
+            if not free.any() or (self.tol_grad and state.cost == 0):
+                return self._small_gradient(state)
+            solution = _solve_normal_equations(weighted, jacobian, -state.gradient[free])
+            if solution is None:
+                return self._singular(problem, state)
+            step = np.zeros(n)
+            step[free] = solution
+            stop = self._verdict(state, step, noise)
+        if stop and stop.reason.is_success:
+            stop = self._objection(problem, state, noise) or stop
+        state.workspace = None if stop else step
+        return stop
+
+    def _small_gradient(self, state: LeastSquaresState) -> Stop:
+        return Stop(
+            TerminationReason.SOLVER_CONVERGED,
+            f"the gradient is {state.gradient_norm:.3g}, within the tolerance {self.tol_grad:.3g}",
+        )
+
+    def _verdict(self, state: LeastSquaresState, step: Vector, noise: Noise | None) -> Stop | None:
+        """Whether the next ``step`` is worth taking."""
+        if not self.tol_grad:
+            return None
+        share, size = -0.5 * float(step @ state.gradient) / state.cost, _size_of(state, step)
+        # In small units the gradient is small everywhere.
+        if state.gradient_norm <= self.tol_grad and (share <= 1e-8 or size <= 1e-5):
+            return self._small_gradient(state)
+        figures = f"a full step promises a share of {share:.3g}"
+        # The error of differences can keep the gradient above its tolerance for ever.
+        if state.jacobian_error > EXACT and (share <= 1e-14 or size <= 1e-10):
+            message = f"{figures}, and would move no variable by more than {size:.3g} of its size"
+            return Stop(TerminationReason.COST_TOLERANCE, message)
+        if noise is None or noise.kind in ("flat", "unknown"):
+            return None
+        if share * state.cost <= 3 * noise_of_squares(state.residual, noise):
+            return verdict.converged(noise, figures)
+        return verdict.stuck(noise, figures) if state.nit - state.improved_at > _PATIENCE else None
+
+    def _objection(
+        self, problem: Problem, state: LeastSquaresState, noise: Noise | None
+    ) -> Stop | None:
+        """Why a point that has passed the tests does not make the best point a minimum."""
+        hidden = 0.0 if noise is None else 6 * noise_of_squares(state.residual, noise)
+        is_higher = state.cost > (1 + 1e-8) * state.best_cost + hidden
+        if is_higher and _size_of(state, state.best_param - state.param) > 1e-5:
+            return _failure("the steps have ended at a higher cost than an earlier point's")
+        if type(state.jacobian) is np.ndarray:
+            norms = np.linalg.norm(state.jacobian, axis=0)
+            if (jumping := doubt.jumps(problem, state, norms, noise is not None)) is not None:
+                return _failure(
+                    f"the residuals jump with {doubt.listed(problem.log.space, jumping)}"
                 )
-            step = _solve_normal_equations(weighted, jacobian, -state.gradient[free])
-        if step is None:
-            return _failure("JᵀJ is not positive definite, as the Jacobian is rank-deficient")
-        state.workspace = np.zeros(n)
-        state.workspace[free] = step
         return None
+
+    def _singular(self, problem: Problem, state: LeastSquaresState) -> Stop:
+        """The stop where JᵀJ is singular: a failure, unless the residuals have vanished."""
+        model = self.model_of(state.jacobian, state.residual)
+        assert state.extent is not None
+        small = self.tol_grad and state.gradient_norm <= self.tol_grad
+        if small and doubt.has_vanished(state, model.norms, state.extent):
+            return self._small_gradient(state)
+        suspects = doubt.doubt_at(state, model, state.extent, None, True).suspects
+        where = f" in {doubt.listed(problem.log.space, suspects)}" if suspects.any() else ""
+        return _failure(f"JᵀJ is not positive definite, as the Jacobian is rank-deficient{where}")
+
+
+def _size_of(state: LeastSquaresState, step: Vector) -> float:
+    """The largest share of its size by which ``step`` moves a variable, even one that tends to 0."""
+    extent = 0.0 if state.extent is None else state.extent
+    sizes = np.maximum(np.abs(state.param), 1e-4 * extent)
+    with np.errstate(all="ignore"):
+        return float(np.where(step == 0, 0.0, np.abs(step) / sizes).max())
 
 
 def _solve_normal_equations(weighted: Any, jacobian: Any, right: Vector) -> Vector | None:

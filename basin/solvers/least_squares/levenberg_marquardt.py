@@ -13,7 +13,7 @@ Moré scales each variable by the largest norm that its column has had. That let
 faint effect leap to where it has none. So once a step has failed, changing a variable by its own
 size counts as changing the residuals by a good part of theirs.
 
-The linear algebra is in ``_core/least_squares``.
+The linear algebra is in ``_core/least_squares``, and what follows a doubtful end in ``rescue``.
 """
 
 import math
@@ -32,6 +32,7 @@ from basin.framework.space.box import Box
 from basin.framework.termination import Stop
 from basin.solvers.least_squares import rank
 from basin.solvers.least_squares.convergence import (
+    STUCK,
     Convergence,
     in_doubt,
     is_near,
@@ -40,6 +41,7 @@ from basin.solvers.least_squares.convergence import (
 )
 from basin.solvers.least_squares.fit_solver import FitSolver, LeastSquaresState, not_finite
 from basin.solvers.least_squares.region import FitRegion
+from basin.solvers.least_squares.rescue import rescued
 
 # The region is laid out afresh after this many steps, lest a wild start shape it for ever.
 _MEMORY = 100
@@ -86,6 +88,11 @@ class LevenbergMarquardt(FitSolver):
     def default_criteria(self) -> list[Criterion]:
         return [MaxIter(5000)]
 
+    @rescued
+    def init(self, problem: Problem, state: LeastSquaresState) -> Stop | None:
+        return super().init(problem, state)
+
+    @rescued
     def next_iter(self, problem: Problem, state: LeastSquaresState) -> Stop | None:
         """Try ever shorter steps until one lowers the cost."""
         if state.workspace is None and (stop := self.prepare_step(problem, state)):
@@ -131,7 +138,7 @@ class LevenbergMarquardt(FitSolver):
                     region.restart()
                 return self.prepare_step(problem, state)
             if self.convergence.is_stuck(state, step):
-                return self._last_resorts(problem, state, step)
+                return self._last_resorts(problem, state)
             region.note_failure()
 
     def _evaluate_step(self, problem: Problem, step: Vector, point: Vector | None) -> _Trial:
@@ -163,16 +170,19 @@ class LevenbergMarquardt(FitSolver):
             yield trial
 
     def prepare_step(self, problem: Problem, state: LeastSquaresState) -> Stop | None:
-        if state.left_behind is not None:  # Gauss-Newton had this state, and stepped uphill
-            state.step_to(state.best_param.copy(), state.best_cost, state.left_behind[0])
-            state.jacobian, state.left_behind = state.left_behind[1], None
+        if state.rescue.task == "descend":  # Gauss-Newton may have had this state, and gone uphill
+            state.return_to_best()
         x, cost, residual = state.param, state.cost, state.residual
         if not cost < math.inf:
             return self.no_start(state)
         if state.jacobian is None:
             self.keep_jacobian(problem, state, problem.jacobian(x, residual))
+        if state.rescue.jumping is not None and type(state.jacobian) is np.ndarray:
+            state.jacobian = np.where(state.rescue.jumping, 0.0, state.jacobian)
         reduced_model = full_model = self.model_of(state.jacobian, residual)
         held = None if problem.box is None else self.held(problem.box, state, full_model)
+        if (pinned := state.rescue.pinned) is not None:
+            held = (np.arange(x.size) == pinned) | (False if held is None else held)
         if (
             not full_model.finite
             and (bad := np.isnan(full_model.norms) & (held is None or ~held)).any()
@@ -180,18 +190,16 @@ class LevenbergMarquardt(FitSolver):
             return not_finite(problem, bad)
         if held is not None:
             reduced_model = full_model.restricted(held)
-        state.gradient, full_rank = reduced_model.gradient, False
+        state.gradient, state.rank = reduced_model.gradient, 0
         if type(reduced_model) is DenseModel:
-            spectrum = rank.deficiency(
-                reduced_model, state.jacobian, residual, x, state.jacobian_error
-            )
-            full_rank = spectrum is None
-            reduced_model = (
-                reduced_model if spectrum is None else reduced_model.truncated(*spectrum)
-            )
+            error = min(state.jacobian_error, rank.COARSEST)
+            spectrum = rank.deficiency(reduced_model, state.jacobian, residual, x, error)
+            state.rank = x.size if spectrum is None else spectrum.rank
+            if spectrum is not None:
+                reduced_model = reduced_model.truncated(*spectrum)
         if state.region is None:
             state.region = FitRegion(x.size)
-        state.region.set_models(x, cost, full_model, reduced_model, full_rank)
+        state.region.set_models(x, cost, full_model, reduced_model, state.rank == x.size)
         state.workspace = full_model
 
         stop = self.convergence.verdict(state, held)
@@ -219,7 +227,7 @@ class LevenbergMarquardt(FitSolver):
         state.workspace = None
         return self.prepare_step(problem, state)
 
-    def _last_resorts(self, problem: Problem, state: LeastSquaresState, step: Step) -> Stop | None:
+    def _last_resorts(self, problem: Problem, state: LeastSquaresState) -> Stop | None:
         """What is left to try when even a step too short to tell from rounding has failed."""
         region, convergence = state.region, self.convergence
         unexplained = convergence.promises_more(state)
@@ -238,7 +246,7 @@ class LevenbergMarquardt(FitSolver):
                     state.step_to(point, cost, residual)
                     region.radius = 3 * full.length
                     return self.prepare_step(problem, state)
-        return convergence.verdict_when_stuck(state, step)
+        return STUCK
 
 
 def _next_radius(radius: float, step: Step, actual_reduction: float) -> float:
