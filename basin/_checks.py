@@ -4,6 +4,7 @@ import difflib
 import math
 import os
 from collections.abc import Callable, Collection, Iterable
+from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any, TypeVar
 
@@ -29,8 +30,10 @@ def whole_number(name: str, value: Any, minimum: int = 0) -> int:
 
 def real_number(name: str, value: Any) -> float:
     """A number that is not NaN."""
-    if type(value) is not float and (isinstance(value, bool) or not isinstance(value, Real)):
-        raise TypeError(f"{name} must be a real number, not {value!r}")
+    if type(value) is not float:
+        value = value.item() if type(value) is np.ndarray and value.size == 1 else value
+        if isinstance(value, bool) or not isinstance(value, Real | Decimal):
+            raise TypeError(f"{name} must be a real number, not {value!r}")
     try:
         number = float(value)
     except OverflowError:
@@ -91,12 +94,32 @@ def choice(name: str, value: Any, choices: Collection[_T]) -> _T:
     raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.{hint}")
 
 
+def unit_of(value: Any) -> str:
+    """The unit of a quantity such as astropy's or pint's, or nothing."""
+    if type(value) is np.ndarray or not (
+        isinstance(value, np.ndarray) or hasattr(type(value), "magnitude")
+    ):
+        return ""
+    unit = getattr(value, "unit", getattr(value, "units", None))
+    return "" if unit is None or str(unit) == "dimensionless" else str(unit)
+
+
+def without_unit(name: str, value: Any) -> None:
+    """Refuse a quantity, since its number would be compared with others in other units."""
+    if unit := unit_of(value):
+        raise ValueError(
+            f"{name} has the unit {unit}, which would be dropped: give plain numbers in units "
+            "that agree, as with to_value(unit)"
+        )
+
+
 def numbers(name: str, value: Any) -> Vector:
     """A float64 copy of real numbers of any shape."""
+    without_unit(name, value)
     try:
         array = np.asarray(value)
         real = array.dtype.kind in "fiub" or (
-            array.dtype.kind == "O" and all(isinstance(item, Real) for item in array.flat)
+            array.dtype.kind == "O" and all(isinstance(item, Real | Decimal) for item in array.flat)
         )
     except ValueError:
         real = False

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 import basin
 from basin import _checks, _extras
 from basin._typing import Matrix, Vector
-from basin.api.fit.data import finite_data, predictors
+from basin.api.fit.observations import holds_dates, observations
 from basin.framework.fit_report import Fit
 
 if TYPE_CHECKING:
@@ -81,7 +81,8 @@ def fit(
 
     The result of :func:`basin.curve_fit` needs no other argument. That of
     :func:`basin.least_squares` gives the residuals alone, unless a model and data are passed.
-    Data with several predictors are drawn in their order.
+    Data with several predictors are drawn in their order, and complex data as two series. Missing
+    data are left out.
 
     Args:
         source: The result of a fit, or its checkpoint file.
@@ -89,29 +90,38 @@ def fit(
     """
     result = _result_of(source)
     if model is not None or xdata is not None or ydata is not None:
-        data = _given_data(result, model, xdata, ydata)
+        data, sigma = _given_data(result, model, xdata, ydata, sigma)
     elif result.fit is not None and result.fit.fitted is not None:
         data = result.fit
     else:
         return _residuals_alone(result)
     assert data.ydata is not None and data.fitted is not None
-    errors = data.sigma if sigma is None else _deviations(sigma, data.ydata.size)
+    errors: Any = data.sigma if sigma is None else _deviations(sigma, data.ydata.size)
 
     # Each row of a ydata that has a column for each x is a series of its own.
     x = _predictor(data.xdata, data.ydata)
-    places = np.arange(data.ydata.size, dtype=float) if x is None else x
+    places = np.arange(data.ydata.size, dtype=float) if x is None else np.asarray(x)
     rows, fitted = data.ydata.reshape(-1, places.size), data.fitted.reshape(-1, places.size)
-    grid, curves = (places, fitted) if x is None else _curves(data.model, result, x, fitted)
+    grid, curves = (places, fitted) if x is None else _curves(data.model, result, places, fitted)
+    errors = None if errors is None else errors.reshape(rows.shape)
+    labels = ["data"]
+    if np.iscomplexobj(rows):
+        labels = ["real part", *[""] * (len(rows) - 1), "imaginary part"]
+        rows, fitted, curves = (np.vstack([z.real, z.imag]) for z in (rows, fitted, curves))
+        if errors is not None:
+            errors = np.vstack([errors.real, errors.imag if np.iscomplexobj(errors) else errors])
     figure, (top, bottom) = _subplots(2, 1, figsize=(7, 5.5), sharex=True, height_ratios=[3, 1])
     bottom.axhline(0, color="0.25", linewidth=1)
     for i, row in enumerate(rows):
-        bars = None if errors is None else errors.reshape(rows.shape)[i]
+        bars = None if errors is None else errors[i]
         dots: dict[str, Any] = {
             "color": f"C{i}",
             "markersize": 4 if row.size <= 200 else 1.5,
             "elinewidth": 0.8,
         }
-        top.errorbar(places, row, bars, fmt="o", label=None if i else "data", **dots)
+        top.errorbar(
+            places, row, bars, fmt="o", label=labels[i] if i < len(labels) else None, **dots
+        )
         colour = f"C{i}" if len(rows) > 1 else "C1"
         style = "x" if x is None else "-"
         top.plot(grid, curves[i], style, color=colour, label=None if i else "fit", zorder=3)
@@ -201,16 +211,18 @@ def _coordinates(
         axes.legend(lines, labels, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
 
 
-def _given_data(result: basin.Result, model: Any, xdata: Any, ydata: Any) -> Fit:
+def _given_data(
+    result: basin.Result, model: Any, xdata: Any, ydata: Any, sigma: Any
+) -> tuple[Fit, Any]:
     if model is None or xdata is None or ydata is None:
         raise TypeError("give model, xdata and ydata together, or none of them")
-    x, y = predictors(xdata), finite_data("ydata", ydata)
-    fitted = _checks.numbers(
-        "the model's values", _model_at(_checks.function("model", model), x, result)
-    )
-    if fitted.size != y.size or not y.size:
+    x, y, sigma, _ = observations(xdata, ydata, sigma, omit=True)
+    values = _model_at(_checks.function("model", model), x, result)
+    is_complex = np.iscomplexobj(y) and np.iscomplexobj(values)
+    fitted = np.asarray(values) if is_complex else _checks.numbers("the model's values", values)
+    if fitted.size != y.size:
         raise ValueError(f"ydata has {y.size} values, and the model returned {fitted.size}")
-    return Fit(model=model, xdata=x, ydata=y, fitted=fitted)
+    return Fit(model=model, xdata=x, ydata=y, fitted=fitted), sigma
 
 
 def _model_at(model: Any, x: Any, result: basin.Result) -> Any:
@@ -223,7 +235,11 @@ def _model_at(model: Any, x: Any, result: basin.Result) -> Any:
 
 
 def _deviations(sigma: ArrayLike, size: int) -> Vector:
+    if np.iscomplexobj(sigma):
+        parts = np.asarray(sigma)
+        return _deviations(parts.real, size) + 1j * _deviations(parts.imag, size)  # type: ignore[return-value]
     errors = _checks.numbers("sigma", sigma)
+    errors = errors.reshape(()) if errors.shape == (1,) else errors
     is_covariance = errors.shape == (size, size)
     errors = errors.diagonal() if is_covariance else errors.reshape(-1) if errors.ndim else errors
     errors = _checks.per_variable("sigma", errors, size)
@@ -232,15 +248,16 @@ def _deviations(sigma: ArrayLike, size: int) -> Vector:
 
 
 def _predictor(xdata: Any, ydata: Vector) -> Vector | None:
-    """``xdata``, if it is one number for each column of ``ydata``."""
+    """``xdata``, if it is one number or date for each column of ``ydata``."""
     is_numeric = isinstance(xdata, np.ndarray) and xdata.dtype.kind in "fiu"
-    return xdata if is_numeric and xdata.ndim == 1 and xdata.shape == ydata.shape[-1:] else None
+    is_drawable = is_numeric or holds_dates(xdata)
+    return xdata if is_drawable and np.shape(xdata) == ydata.shape[-1:] else None
 
 
 def _curves(model: Any, result: basin.Result, x: Vector, fitted: Matrix) -> tuple[Vector, Matrix]:
     """The model on a fine grid, or at the data if it gives no values elsewhere."""
-    grid = np.linspace(x.min(), x.max(), 500)
     try:
+        grid = np.linspace(np.nanmin(x), np.nanmax(x), 500)
         return grid, np.reshape(_model_at(model, grid.copy(), result), (len(fitted), grid.size))
     except Exception:  # It was never promised other places than the data's, and may raise anything.
         order = np.argsort(x)

@@ -134,3 +134,26 @@ def test_what_cannot_be_drawn_is_refused_with_the_mend(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"basin.plot needs matplotlib.*pip install \"\.\[plot\]"):
         basin.plot.run(result)
+
+
+@pytest.mark.parametrize("given", [False, True])
+def test_complex_data_with_a_gap_are_two_series(given):
+    def model(w, a):
+        return a / (1 + 1j * w)
+
+    w = np.arange(6.0)
+    z = np.where(w == 2, np.nan, model(w, 3))
+    result = basin.curve_fit(model, w, z, {"a": 1}, sigma=0.1, nan_policy="omit")
+    figure = basin.plot.fit(result, *(model, w, z) * given)
+    figure.canvas.draw()
+    real, imaginary = (bars.lines[0].get_ydata() for bars in figure.axes[0].containers)
+    assert_allclose(np.array(real, float) + 1j * np.array(imaginary, float), z[w != 2])
+
+
+def test_dates_are_the_axis():
+    days = np.datetime64("2024-03-01") + np.arange(5)
+    result = basin.curve_fit(lambda d, a: a * (d - days[0]).astype(float), days, 2 * np.arange(5))
+    figure = basin.plot.fit(result)
+    figure.canvas.draw()
+    assert_array_equal(figure.axes[0].lines[-1].get_xdata(), days)
+    assert_allclose(figure.axes[0].lines[-1].get_ydata(), 2 * np.arange(5), atol=1e-9)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from decimal import Decimal
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -125,11 +126,12 @@ def _parameter(argument: str, name: Any, value: Any) -> Parameter:
     if not isinstance(name, str):
         raise TypeError(f"the names in {argument} must be strings, not {name!r}")
     if isinstance(value, np.ndarray):
+        _checks.without_unit(f"{argument}[{name!r}]", value)
         value = value.tolist()
     try:
         if isinstance(value, Parameter):
             return value
-        if isinstance(value, Real):
+        if isinstance(value, Real | Decimal):
             return Parameter(value)  # type: ignore[arg-type]
         if isinstance(value, tuple | list) and len(value) == 2:
             return Parameter(None, *value)

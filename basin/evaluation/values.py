@@ -2,6 +2,7 @@
 
 import reprlib
 import sys
+from decimal import Decimal
 from numbers import Real
 from typing import Any
 
@@ -37,7 +38,7 @@ def real_array(value: Any) -> Vector | None:
     except (TypeError, ValueError):
         return None
     if array.dtype.kind in "fiub" or (
-        array.dtype.kind == "O" and all(isinstance(item, Real) for item in array.flat)
+        array.dtype.kind == "O" and all(isinstance(item, Real | Decimal) for item in array.flat)
     ):
         return np.array(array, dtype=np.float64, order="C")
     return None

@@ -28,7 +28,7 @@ class Fit:
         loss: The name of the loss.
         absolute_sigma: Whether the errors take the residuals to have unit variance.
         model: The model. A pickle leaves it out if it cannot be pickled, as a lambda cannot.
-        xdata, ydata: The data.
+        xdata, ydata: The data, without the omitted. Those that could not be taken out are NaN.
         sigma: The standard deviation of each of ``ydata``, or None.
         fitted: The model's values at ``xdata`` for the result's ``x``.
     """
@@ -103,6 +103,8 @@ def _figures(result: "Result", fit: Fit) -> Iterator[tuple[str, str]]:
     assert residuals is not None
     squares = float(np.vdot(residuals, residuals))
     yield "residuals", f"{residuals.size:,}"
+    if (kept := getattr(getattr(result.state, "evaluation_log", None), "kept", None)) is not None:
+        yield "left out as NaN", f"{kept.size - residuals.size:,}"
     yield "sum of squares", f"{squares:.8g}"
     if fit.loss != "linear":
         yield f"cost ({fit.loss})", f"{result.fun:.8g}"

@@ -35,8 +35,30 @@ def fit_variables(argument: str, x0: Any, bounds: Any, names: Any, fixed: Any) -
     return variables._replace(box=box)
 
 
-def box_from_sides(bounds: Any, x0: Vector, start: str = "x0") -> Box | None:
-    """The box of ``(lower, upper)`` or a ``scipy.optimize.Bounds``, which must hold ``x0``."""
+def omits_nan(nan_policy: Any) -> bool:
+    """Whether the argument ``nan_policy`` asks to leave out missing data."""
+    return _checks.choice("nan_policy", nan_policy, ("raise", "omit")) == "omit"
+
+
+def default_start(n: int, bounds: Any) -> Vector:
+    """Ones. Where 1 is not within the bounds, their middle, or a point beyond the only one."""
+    if (box := box_from_sides(bounds, np.ones(n), None)) is None:
+        return np.ones(n)
+    with np.errstate(all="ignore"):
+        above, below = (
+            side + sign * np.maximum(1.0, 0.1 * np.abs(side))
+            for side, sign in ((box.lower, 1), (box.upper, -1))
+        )
+        middle = 0.5 * box.lower + 0.5 * box.upper
+    inside = np.where(np.isfinite(middle), middle, np.where(np.isfinite(box.lower), above, below))
+    return np.where((box.lower < 1) & (box.upper > 1), 1.0, inside)
+
+
+def box_from_sides(bounds: Any, x0: Vector, start: str | None = "x0") -> Box | None:
+    """The box of ``(lower, upper)`` or a ``scipy.optimize.Bounds``, which must hold ``x0``.
+
+    That is not checked without a name for the ``start``.
+    """
     if bounds is None:
         return None
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
@@ -51,7 +73,8 @@ def box_from_sides(bounds: Any, x0: Vector, start: str = "x0") -> Box | None:
             ) from None
     try:
         box = Box(_side(lower, -np.inf), _side(upper, np.inf), x0.size)
-        box.require_inside(start, x0)
+        if start is not None:
+            box.require_inside(start, x0)
     except ValueError as error:
         if x0.size == 2:  # two (min, max) pairs have the same shape
             error.add_note("A fit's bounds are (all lower, all upper), not (min, max) pairs.")

@@ -4,13 +4,16 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from basin import _checks
-from basin.api.fit.arguments import box_from_sides
-from basin.api.fit.data import Curve, Errors, finite_data, predictors
+from basin.api.fit.arguments import box_from_sides, default_start, omits_nan
+from basin.api.fit.data import Curve, Errors
+from basin.api.fit.irregular import IrregularCurve, NamedIrregularCurve
 from basin.api.fit.keywords import NamedCurve, WithKeywords
 from basin.api.fit.least_squares import least_squares
+from basin.api.fit.observations import holds_dates, observations
 from basin.api.variables import named_variables, read_start
 from basin.framework.result import Result
 
@@ -19,10 +22,11 @@ def curve_fit(
     model: Callable[..., Any],
     xdata: Any,
     ydata: ArrayLike,
-    p0: ArrayLike | Mapping[str, Any],
+    p0: ArrayLike | Mapping[str, Any] | None = None,
     *,
     sigma: ArrayLike | None = None,
     absolute_sigma: bool = False,
+    nan_policy: str = "raise",
     jac: Callable[..., Any] | bool | str | None = None,
     **options: Any,
 ) -> Result:
@@ -31,14 +35,16 @@ def curve_fit(
     Args:
         model: Returns an array in the shape of ``ydata``. Its arguments name the parameters.
         xdata: Numbers in a list, array or pandas column reach the model as a float64 array.
-            Anything else, such as a data frame, reaches it as it is.
-        ydata: The measurements.
+            Anything else, such as a data frame or dates, reaches it as it is.
+        ydata: The measurements. Complex ones are fitted by their real and imaginary parts.
         p0: The parameters to start from. Those of a dict, as in :func:`least_squares`, reach
-            ``model`` and ``jac`` as keywords.
+            ``model`` and ``jac`` as keywords. Left out, they are ones, as many as the model names.
         sigma: The errors of ``ydata``: one standard deviation for all, one each, or their
             covariance matrix. Weights w correspond to ``sigma = w ** -0.5``.
         absolute_sigma: Whether ``sigma`` is the errors' true size. Otherwise only its proportions
             count, and the size is estimated from the scatter about the curve.
+        nan_policy: ``"omit"`` leaves out each datum whose ``xdata``, ``ydata`` or ``sigma`` is NaN
+            or masked. ``"raise"`` refuses it.
         jac: ``jac(xdata, *parameters)`` returns the model's derivatives, a column for each
             parameter. True if ``model`` returns values and derivatives together.
         **options: Any of :func:`least_squares`, such as ``bounds``, ``fixed``, ``loss``,
@@ -50,23 +56,29 @@ def curve_fit(
         data and the fitted values are in its ``fit``.
     """
     _checks.function("model", model)
+    args = options.get("args", ())
+    extra = len(args) if isinstance(args, tuple) else 1
+    if p0 is None:
+        p0 = default_start(_count_in_signature(model, extra), options.get("bounds"))
     if isinstance(p0, Mapping):
         space = named_variables("p0", p0, bounds=options.get("bounds")).space
     else:
         p0 = read_start("p0", p0)
         box_from_sides(options.get("bounds"), p0, "p0")
-    measured = finite_data("ydata", ydata)
-    if not measured.size:
-        raise ValueError("ydata is empty: there is nothing to fit")
-    args = options.get("args", ())
-    extra = len(args) if isinstance(args, tuple) else 1
-    data = predictors(xdata), measured, Errors.of(sigma, measured)
+    x, y, deviations, gaps = observations(xdata, ydata, sigma, omits_nan(nan_policy))
+    data: tuple[Any, ...] = x, y, Errors.of(deviations, y)
+    plain, named = Curve, NamedCurve
+    if y.dtype.kind == "c" or gaps is not None:
+        data, plain, named = (*data, gaps), IrregularCurve, NamedIrregularCurve
+        options["nan_policy"] = "raise" if gaps is None else "omit"
+    if isinstance(jac, str) and jac.lower() in ("cs", "complex") and y.dtype.kind == "c":
+        raise ValueError(f"jac={jac!r} needs real data: leave it out, or choose 'central'")
     if isinstance(p0, Mapping):
-        call = space, extra, measured.shape
+        call = space, extra, y.shape
         named_jac = WithKeywords.of("jac", jac, *call) if callable(jac) else jac
-        curve: Curve = NamedCurve(WithKeywords.of("model", model, *call), named_jac, *data)
+        curve: Curve = named(WithKeywords.of("model", model, *call), named_jac, *data)
     else:
-        curve, names = Curve(model, jac, *data), _names_in_signature(model, p0.size, extra)
+        curve, names = plain(model, jac, *data), _names_in_signature(model, p0.size, extra)
         if options.get("names") is None:
             options["names"] = names
     residual: Callable[..., Any] = curve.residual
@@ -78,10 +90,30 @@ def curve_fit(
     try:
         result = least_squares(residual, p0, jac=jac, absolute_sigma=absolute_sigma, **options)
     except BaseException as error:
-        _describe(getattr(error, "basin_result", None), curve, model)
+        _describe(partial := getattr(error, "basin_result", None), curve, model)
+        at_once = partial is not None and partial.nfev <= 1
+        if at_once and isinstance(error, TypeError | AttributeError) and holds_dates(x):
+            raise TypeError(
+                f"xdata holds dates or durations, and the model failed on them ({error}): convert "
+                'them to numbers, as in (xdata - xdata[0]) / np.timedelta64(1, "D")'
+            ) from error
         raise
     _describe(result, curve, model)
     return result
+
+
+def _count_in_signature(model: Callable[..., Any], extra: int) -> int:
+    """How many parameters the model names, beside ``xdata`` and ``extra`` further arguments."""
+    try:
+        kinds = [each.kind for each in inspect.signature(model).parameters.values()]
+    except (TypeError, ValueError):  # a compiled function need not have a signature
+        kinds = []
+    count = sum(kind <= inspect.Parameter.POSITIONAL_OR_KEYWORD for kind in kinds) - 1 - extra
+    if count < 1 or inspect.Parameter.VAR_POSITIONAL in kinds:
+        raise TypeError(
+            "p0 is needed, as the model's signature does not tell how many parameters it has"
+        )
+    return count
 
 
 def _names_in_signature(model: Callable[..., Any], n: int, extra: int) -> list[str] | None:
@@ -110,6 +142,18 @@ def _describe(result: Result | None, curve: Curve, model: Callable[..., Any]) ->
     ydata, errors = curve.ydata, curve.errors
     fit.model, fit.xdata, fit.ydata = model, curve.xdata, ydata
     if errors.deviations is not None:
-        fit.sigma = errors.deviations.reshape(ydata.shape)
-    if result.residuals is not None and result.residuals.size == ydata.size:
-        fit.fitted = ydata + errors.colour(result.residuals).reshape(ydata.shape)
+        fit.sigma = _as_data(errors.deviations, ydata)
+    if result.residuals is None:
+        return
+    count, kept = ydata.size * (1 + (ydata.dtype.kind == "c")), result.state.evaluation_log.kept
+    if result.residuals.size == (count if kept is None else kept.sum()):
+        residuals = np.full(count, np.nan)
+        residuals[... if kept is None else kept] = result.residuals
+        fit.fitted = ydata + _as_data(errors.colour(residuals), ydata)
+
+
+def _as_data(values: Any, ydata: Any) -> Any:
+    """A value for each residual, in the shape of ``ydata``, and complex if that is."""
+    if ydata.dtype.kind == "c":
+        values = values[: ydata.size] + 1j * values[ydata.size :]
+    return values.reshape(ydata.shape)

@@ -11,40 +11,13 @@ from basin._typing import Matrix, Vector
 from basin.evaluation.values import ReturnValueError, as_matrix, as_parts, describe, real_array
 
 
-def finite_data(name: str, given: Any) -> Vector:
-    """A float64 copy of an array, list or pandas column. A missing value is named."""
-    if isinstance(given, np.ma.MaskedArray):
-        given = np.ma.filled(given.astype(np.float64), np.nan)
-    elif hasattr(given, "iloc"):
-        try:
-            values = _checks.numbers(name, given.to_numpy(np.float64, na_value=np.nan))
-        except (TypeError, ValueError):
-            raise TypeError(f"{name} must hold real numbers, not {given.dtypes}") from None
-        if values.ndim == 1 and not np.isfinite(values).all():
-            row = int(np.argmin(np.isfinite(values)))
-            if (label := given.index.tolist()[row]) != row:
-                raise ValueError(
-                    f"{name}[{row}], labelled {label!r}, is {values[row]}, but it must be finite"
-                )
-        given = values
-    values = np.atleast_1d(_checks.numbers(name, given))
-    _checks.every(name, values, np.isfinite(values), "finite: leave out or fill in missing data")
-    return values
-
-
-def predictors(xdata: Any) -> Any:
-    """``xdata`` as a float64 array if it is a list, column or array of numbers; else as it is."""
-    if not isinstance(xdata, list | tuple | np.ndarray) and not hasattr(xdata, "iloc"):
-        return xdata
-    if hasattr(xdata, "columns"):  # a data frame stays one, since the model may use its names
-        finite_data("xdata", xdata.select_dtypes("number"))
-        return xdata
-    if hasattr(xdata, "iloc") and xdata.dtype.kind not in "fiub":
-        return xdata
-    try:
-        return finite_data("xdata", xdata)
-    except TypeError:
-        return xdata
+def refuse_unit(returned: Any) -> None:
+    """Refuse a model's values if they have a unit, which need not be that of the data."""
+    if unit := _checks.unit_of(returned):
+        raise ReturnValueError(
+            f"the model returned values with the unit {unit}, which would be dropped: return "
+            "plain numbers in the unit of ydata, as with to_value(unit)"
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,12 +28,22 @@ class Errors:
     factor: Matrix | None = None
 
     @classmethod
-    def of(cls, sigma: Any, ydata: Vector) -> "Errors":
-        """Read the argument ``sigma``."""
-        if sigma is None:
+    def of(cls, values: Any, ydata: Vector) -> "Errors":
+        """Those of an array ``sigma``. Complex data have their real parts first, then the rest."""
+        if values is None:
             return cls()
-        values, m = finite_data("sigma", sigma), ydata.size
-        if values.size == 1 or values.shape in (ydata.shape, (m,)):
+        if ydata.dtype.kind == "c":
+            parts = (values.real, values.imag) if values.dtype.kind == "c" else (values, values)
+            real, imaginary = (cls.of(part, ydata.real) for part in parts)
+            if real.factor is not None and values.dtype.kind == "c":
+                raise ValueError("sigma is a covariance matrix, so it must be real")
+            factor = None if real.factor is None else np.kron(np.eye(2), real.factor)
+            return cls(np.r_[real.deviations, imaginary.deviations], factor)
+        if values.dtype.kind == "c":
+            raise TypeError("sigma is complex, but ydata is real")
+        m = ydata.size
+        is_one = values.size == 1 and (m > 1 or values.ndim != 2)  # 1 by 1 is a covariance matrix
+        if is_one or values.shape in (ydata.shape, (m,)):
             _checks.every("sigma", values, values > 0, "positive")
             return cls(np.broadcast_to(values.reshape(-1), m).copy())
         if values.shape != (m, m):
@@ -135,6 +118,7 @@ class Curve:
     def _misfit(self, returned: Any, shape: tuple[int, ...]) -> Any:
         values = returned
         if type(values) is not np.ndarray or values.dtype.kind not in "fc":
+            refuse_unit(returned)
             values = returned if np.iscomplexobj(returned) else real_array(returned)
         if values is None or np.shape(values) not in (shape, (), (*shape[:1], 1)[: len(shape)]):
             raise ReturnValueError(

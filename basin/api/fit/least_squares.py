@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from basin import _checks
 from basin.api.arguments import refuse_unknown_options
-from basin.api.fit.arguments import fit_variables
+from basin.api.fit.arguments import fit_variables, omits_nan
 from basin.api.objective import residual_problem
 from basin.api.run import RunOptions, Setup, run
 from basin.framework.criteria import Criterion
@@ -39,6 +39,7 @@ def least_squares(
     loss: str = "linear",
     f_scale: float = 1.0,
     absolute_sigma: bool = False,
+    nan_policy: str = "raise",
     jac_sparsity: Any = None,
     precision: float | None = None,
     seed: int | None = None,
@@ -80,6 +81,8 @@ def least_squares(
         f_scale: The size of residual at which a robust loss begins to take effect.
         absolute_sigma: Whether the residuals are known to have variance 1. Otherwise their
             variance is estimated from their scatter, and the covariance scaled by it.
+        nan_policy: ``"omit"`` leaves out the residuals that are NaN or masked at ``x0``, as those
+            of missing data are. With ``"raise"``, such a start ends the fit and is named.
         jac_sparsity: A matrix that is not zero where the Jacobian may not be. Differences then
             take few evaluations, and the Jacobian is sparse.
         precision: The relative error of the residuals, if it is more than rounding.
@@ -100,6 +103,12 @@ def least_squares(
         _checks.whole_number("seed", seed)
     vectorized = _checks.flag("vectorized", vectorized)
     problem: Any = residual_problem(residual, jac, args, vectorized, variables)
+    problem._omits_nan = omit = omits_nan(nan_policy)
+    if omit and jac_sparsity is not None:
+        raise ValueError(
+            "nan_policy='omit' cannot be used with jac_sparsity: leave the missing rows out of "
+            "the residuals and the pattern"
+        )
     criteria: list[Criterion] = solver.default_criteria() if max_iter is None else []
     scheme = "auto" if jac is None or jac is False else jac
     if isinstance(scheme, str):
@@ -124,7 +133,7 @@ def least_squares(
 
     def identity() -> dict[str, Any]:
         functions = {"method": name, "residual": residual, "jac": jac, "x0": start, "args": args}
-        losses = {"loss": solver.loss.name, "f_scale": f_scale}
+        losses = {"loss": solver.loss.name, "f_scale": f_scale, "nan_policy": omit or None}
         probing = {"jac_sparsity": jac_sparsity, "precision": precision}
         return variables.identity() | functions | {"bounds": box} | losses | probing | tolerances
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from basin._core.runtime.calls import copy_of
-from basin._typing import Matrix, Vector
+from basin._typing import Mask, Matrix, Vector
 from basin.evaluation.batch import Failure
 from basin.framework.differences.memory import DifferenceMemory
 from basin.framework.problem.constraints import FEASIBILITY_TOLERANCE, ConstraintValues
@@ -126,7 +126,10 @@ class EvaluationLog(Record):
         in_flight: The point and the penalty of each ticket that has not been collected.
         differences: What finite differences have learnt.
         space: The map from the points here, and the state's, to the user's.
+        kept: Which residuals count, if those that are NaN at the start are left out.
     """
+
+    kept: Mask | None = None
 
     def __init__(self) -> None:
         self.counts = EvalCounts()

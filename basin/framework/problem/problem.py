@@ -12,6 +12,7 @@ from basin.evaluation.evaluator import Evaluator
 from basin.framework.problem.constraints import Constraints, ConstraintValues, constraints_of
 from basin.framework.problem.counting import CountingEvaluator
 from basin.framework.problem.evaluation_log import EvalCounts, EvaluationLog
+from basin.framework.problem.omitting import OmittingEvaluator
 from basin.framework.problem.tasks import (
     imaginary_tasks,
     outcomes_of,
@@ -56,7 +57,8 @@ class Problem:
         if hasattr(definition, "gradient_of"):
             self._differences, definition = definition, definition.problem
         self._definition = definition
-        self.counter = CountingEvaluator(EvaluationLog())
+        omits = getattr(definition, "_omits_nan", False) is True
+        self.counter = (OmittingEvaluator if omits else CountingEvaluator)(EvaluationLog())
         self.box: Box | None = None
         self.constraints: Constraints | None = None
         self.running = False

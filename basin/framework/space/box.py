@@ -13,8 +13,8 @@ class Box(Record):
     """The points with ``lower <= x <= upper``. Equal bounds fix a variable."""
 
     def __init__(self, lower: Any, upper: Any, n: int) -> None:
-        self.lower = _checks.per_variable("the lower bounds", lower, n)
-        self.upper = _checks.per_variable("the upper bounds", upper, n)
+        self.lower = _checks.per_variable("the lower bounds", _unwrapped(lower), n)
+        self.upper = _checks.per_variable("the upper bounds", _unwrapped(upper), n)
         valid = (self.lower <= self.upper) & (self.lower < np.inf) & (self.upper > -np.inf)
         if not valid.all():
             i = int(np.argmin(valid))
@@ -51,6 +51,14 @@ class Box(Record):
                 f"{name}[{i}] is {x[i]}, outside its bounds ({self.lower[i]}, {self.upper[i]}): "
                 "move it inside, or widen the bounds"
             )
+
+
+def _unwrapped(side: Any) -> Any:
+    """One side of the bounds, with each array of one element as a number."""
+    if isinstance(side, list | tuple):
+        return [_unwrapped(bound) for bound in side]
+    _checks.without_unit("a bound", side)
+    return side.item() if isinstance(side, np.ndarray) and side.size == 1 else side
 
 
 def box_of(definition: Any, n: int) -> Box | None:

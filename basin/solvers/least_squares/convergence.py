@@ -86,7 +86,9 @@ class Convergence:
     def gain_remains(self, state: LeastSquaresState, noise: Noise | None) -> bool:
         """Whether a full step promises a gain that matters, and that the noise would not hide."""
         least = max(1e-6, 1e3 * self.tol_fun) * state.cost + 3 * cost_noise(state, noise)
-        return noise is not None and state.region.full_step.predicted > least
+        if noise is None or state.cost <= 2 * float(noise.levels @ noise.levels):
+            return False
+        return state.region.full_step.predicted > least
 
     def verdict_when_stuck(self, state: LeastSquaresState, noise: Noise | None) -> Stop:
         """Converged, unless the Jacobian insists on a slope that the residuals do not show."""

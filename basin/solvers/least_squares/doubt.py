@@ -78,13 +78,22 @@ def is_plain(state: LeastSquaresState, start: Vector) -> bool:
     return all(norm * abs(value) > faint for norm, value in columns)
 
 
+def dead_of(state: LeastSquaresState, norms: Vector, start: Vector) -> Mask:
+    """The free parameters that have no effect, given the ``norms`` of their columns."""
+    return free_of(state) & is_faint(norms, state.param, start, state.cost)
+
+
+def is_faint(norms: Vector, x: Vector, start: Vector, cost: float) -> Mask:
+    """Which parameters have no effect at ``x``, beside the residuals there."""
+    return norms * sizes_of(x, start) <= _FAINT * math.sqrt(2 * cost)
+
+
 def doubt_at(
     state: LeastSquaresState, model: Any, start: Vector, held: Mask | None, weakest: bool
 ) -> Doubt:
     """The doubt at the state's point. With ``weakest``, the least certain direction is tied."""
     n, free = start.size, free_of(state)
-    effects = model.norms * sizes_of(state.param, start)
-    dead = free & (effects <= _FAINT * math.sqrt(2 * state.cost))
+    dead = dead_of(state, model.norms, start)
     idle = dead | ~free | ~(model.norms > 0) | (False if held is None else held)
     if type(model) is not DenseModel:
         if state.residual.size * n > _MOST_ENTRIES:

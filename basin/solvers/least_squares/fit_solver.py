@@ -172,8 +172,12 @@ class FitSolver(Solver[LeastSquaresState]):
         if state.evaluation_log.failures:
             cause = f"the function failed with {state.evaluation_log.failures[0].message}"
         elif bad.size:
-            cause = f"residual {bad[0]} is {state.residual[bad[0]]}"
+            kept = state.evaluation_log.kept
+            first = bad[0] if kept is None else np.flatnonzero(kept)[bad[0]]
+            cause = f"residual {first} is {state.residual[bad[0]]}"
             cause += f", and {bad.size - 1} more are not finite" if bad.size > 1 else ""
+            if state.evaluation_log.kept is None and np.isnan(state.residual[bad]).any():
+                cause += ". If data are missing or masked there, pass nan_policy='omit'"
         else:
             cause = "the sum of the squared residuals overflows"
         return Stop(

@@ -124,22 +124,28 @@ class GaussNewton(FitSolver):
         if state.jacobian_error > EXACT and (share <= 1e-14 or size <= 1e-10):
             message = f"{figures}, and would move no variable by more than {size:.3g} of its size"
             return Stop(TerminationReason.COST_TOLERANCE, message)
+        idle = state.nit - state.improved_at
         if noise is None or noise.kind in ("flat", "unknown"):
-            return None
-        if share * state.cost <= 3 * noise_of_squares(state.residual, noise):
+            is_idle = idle > 5 * _PATIENCE
+            return _failure(f"{idle} steps have found no better point") if is_idle else None
+        if share * state.cost <= 3 * noise_of_squares(state.residual, noise) and size < 0.1:
             return verdict.converged(noise, figures)
-        return verdict.stuck(noise, figures) if state.nit - state.improved_at > _PATIENCE else None
+        return verdict.stuck(noise, figures) if idle > _PATIENCE else None
 
     def _objection(
         self, problem: Problem, state: LeastSquaresState, noise: Noise | None
     ) -> Stop | None:
         """Why a point that has passed the tests does not make the best point a minimum."""
+        assert state.extent is not None
         hidden = 0.0 if noise is None else 6 * noise_of_squares(state.residual, noise)
         is_higher = state.cost > (1 + 1e-8) * state.best_cost + hidden
         if is_higher and _size_of(state, state.best_param - state.param) > 1e-5:
             return _failure("the steps have ended at a higher cost than an earlier point's")
         if type(state.jacobian) is np.ndarray:
             norms = np.linalg.norm(state.jacobian, axis=0)
+            if (dead := doubt.dead_of(state, norms, state.extent)).any():
+                names = doubt.listed(problem.log.space, dead)
+                return _failure(f"the residuals have no slope in {names}")
             if (jumping := doubt.jumps(problem, state, norms, noise is not None)) is not None:
                 return _failure(
                     f"the residuals jump with {doubt.listed(problem.log.space, jumping)}"
@@ -153,9 +159,14 @@ class GaussNewton(FitSolver):
         small = self.tol_grad and state.gradient_norm <= self.tol_grad
         if small and doubt.has_vanished(state, model.norms, state.extent):
             return self._small_gradient(state)
-        suspects = doubt.doubt_at(state, model, state.extent, None, True).suspects
+        suspects = doubt.dead_of(state, model.norms, state.extent)
+        if not suspects.any():
+            suspects = doubt.doubt_at(state, model, state.extent, None, True).suspects
+        mend = " (centre the predictors if they are far from 0)"
         where = f" in {doubt.listed(problem.log.space, suspects)}" if suspects.any() else ""
-        return _failure(f"JᵀJ is not positive definite, as the Jacobian is rank-deficient{where}")
+        return _failure(
+            f"JᵀJ is not positive definite, as the Jacobian is rank-deficient{where}{mend}"
+        )
 
 
 def _size_of(state: LeastSquaresState, step: Vector) -> float:

@@ -12,7 +12,7 @@ from basin._typing import Mask, Matrix, Vector
 EXACT = 1e-15
 #: A larger error is taken for this one in deciding what to try: it bounds the noise's effect on
 #: each column, and would rule out directions that steps can well follow.
-COARSEST = 1e-4
+COARSEST = 1e-6
 #: Above this many variables, a sparse fit gets no covariance, which would be a dense matrix.
 LARGEST_SPARSE_COVARIANCE = 1000
 # A singular value counts if it is this many times the error of the unit columns.

@@ -66,7 +66,7 @@ class Rescue(Record):
         noise: The noise there, if it matters.
         jumping: The parameters that act by jumps alone, whose differences are taken as 0.
         linear: The parameters that a scan has found the residuals to be linear in.
-        first_norms: Those of the Jacobian's columns at the start.
+        first_cost, first_norms: The cost, and the norms of the Jacobian's columns, at the start.
         start_scanned: Whether there has been a scan from the start.
         inert: The dead parameters that no scan from ``x`` has shown to matter.
     """
@@ -87,7 +87,8 @@ class Rescue(Record):
         self.noise: Any = None
         self.jumping: Mask | None = None
         self.inert = self.linear = np.zeros(state.param.size, bool)
-        self.first_norms: Vector | None = None
+        self.first_norms: Any = None
+        self.first_cost = 0.0
         self.start_scanned = False
 
     @property
@@ -97,7 +98,10 @@ class Rescue(Record):
 
     def is_structural(self, doubt: Doubt) -> bool:
         """Whether the tied parameters seem to be so everywhere, and not only here."""
-        return doubt.rank + int(doubt.dead.sum()) >= self.rank and not doubt.is_narrow
+        # A start at which they had no effect has not shown what rank they can give.
+        was_dead = doubts.is_faint(self.first_norms, self.start, self.start, self.first_cost)
+        has_lost_rank = doubt.rank + int(doubt.dead.sum()) < self.rank
+        return not (has_lost_rank or doubt.is_narrow or (was_dead & doubt.tied).any())
 
 
 Iteration = Callable[[Any, Problem, LeastSquaresState], Stop | None]
@@ -113,7 +117,7 @@ def rescued(iteration: Iteration) -> Iteration:
         if rescue.task == "descend":
             stop = iteration(solver, problem, state)
             if rescue.first_norms is None and state.workspace is not None:
-                rescue.first_norms = state.workspace.norms
+                rescue.first_norms, rescue.first_cost = state.workspace.norms, state.cost
             if state.rank > rescue.rank:
                 rescue.rank = state.rank
             if stop is None and state.nit < rescue.deadline:
@@ -146,26 +150,29 @@ def _review(
     rescue, space, convergence = state.rescue, problem.log.space, solver.convergence
     x, noise, was_stuck = state.param, None, stop is STUCK
     model = state.workspace
-    vanished = functools.partial(doubts.has_vanished, state, model.norms, state.region.extent)
+    # Parameters that have run off can make the rounding errors as large as a poor fit's residuals.
+    vanished = state.cost <= 1e-20 * rescue.first_cost
+    vanished = vanished and doubts.has_vanished(state, model.norms, state.region.extent)
     if _find_jumps(problem, state, was_stuck or stop is None):
         return None
     if was_stuck:
-        if convergence.may_be_noisy(state) and not vanished():
+        if convergence.may_be_noisy(state) and not vanished:
             noise = measure_noise(problem, x, state.residual)
             if suit_differences(problem, x, state.residual, noise):
                 state.forget_jacobian()
-                state.region, rescue.rank = None, 0  # noise gives any Jacobian full rank
+                state.region = None
                 return None
         stop = convergence.verdict_when_stuck(state, noise)
-    elif stop is None and vanished():
+    elif stop is None and vanished:
         stop = Stop(TerminationReason.SOLVER_CONVERGED, "the residuals are rounding errors")
     succeeded = stop is not None and stop.reason.is_success
-    unexplained = stop is None or (was_stuck and convergence.gain_remains(state, noise))
+    unexplained = stop is None or convergence.gain_remains(state, noise)
+    unexplained = unexplained or (noise is not None and _reach(state) > 0.1)
     if succeeded and not unexplained and doubts.is_plain(state, rescue.start):
         return stop
 
     held = None if problem.box is None else solver.held(problem.box, state, model)
-    if stop and succeeded and vanished():
+    if stop and succeeded and vanished:
         return doubts.with_note(
             stop, space, doubts.doubt_at(state, model, rescue.start, held, False)
         )
@@ -176,6 +183,9 @@ def _review(
         rescue.margin = 1e-10 * state.cost + 3 * cost_noise(state, noise)
         rescue.noise = noise if noise and 1e-4 * state.cost < cost_noise(state, noise) else None
         _plan(state, doubt, stop)
+        if held is None or not (held & doubts.free_of(state)).any():
+            # Unless a bound has switched it off, one that has had an effect was lost on the way.
+            rescue.inert &= (rescue.first_norms == 0) & (x == rescue.start)
         return None
     if stop is None:
         if state.cost < (1 - _CLEAR_GAIN) * rescue.crawled:
@@ -183,6 +193,12 @@ def _review(
             return None
         return doubts.failure(space, doubt) if doubt.suspects.any() else STUCK
     return _verdict(problem, state, stop, doubt)
+
+
+def _reach(state: LeastSquaresState) -> float:
+    """The largest share of its typical size by which a full step would move a parameter."""
+    sizes = doubts.sizes_of(state.param, state.rescue.start)
+    return float(np.abs(state.region.full_step.vector / sizes).max())
 
 
 def _find_jumps(problem: Problem, state: LeastSquaresState, stuck: bool) -> bool:
@@ -198,20 +214,19 @@ def _find_jumps(problem: Problem, state: LeastSquaresState, stuck: bool) -> bool
 def _verdict(problem: Problem, state: LeastSquaresState, stop: Stop, doubt: Doubt) -> Stop:
     """The verdict on an end that is still in doubt after a rescue."""
     rescue, space = state.rescue, problem.log.space
-    unmoved = state.cost >= rescue.cost - max(rescue.margin, 1e-6 * rescue.cost)
+    unmoved = state.cost >= rescue.cost - max(3 * rescue.margin, 1e-6 * rescue.cost)
     if not stop.reason.is_success and state.gradient_norm > 0:
         return stop
+    if (rescue.linear | rescue.inert)[doubts.free_of(state)].all() and stop.reason.is_success:
+        return doubts.with_note(stop, space, doubt)  # a linear fit has no other minimum
     if rescue.noise and not doubt.dead.any():
         # Noise hides a rise, and mimics one. It must do that no other descent has ended lower.
-        promise = state.region.full_step.predicted
-        if (
-            unmoved
-            and promise < 0.02 * state.cost
-            and (doubt.rank == doubt.dead.size or rescue.is_structural(doubt))
-        ):
-            return stop if doubt.rank == doubt.dead.size else doubts.with_note(stop, space, doubt)
-        if doubt.rank == doubt.dead.size:
-            return verdict.stuck(rescue.noise, f"a full step promises {promise:.3g}")
+        promise, has_full_rank = state.region.full_step.predicted, doubt.rank == doubt.dead.size
+        if has_full_rank and _reach(state) < 1:
+            is_small = unmoved and promise < 0.02 * state.cost
+            return (
+                stop if is_small else verdict.stuck(rescue.noise, f"a step promises {promise:.3g}")
+            )
     elif unmoved and rescue.is_enclosed:
         names = doubts.listed(space, rescue.doubt.suspects)
         message = f"the cost rises to both sides of {names}, though the Jacobian does not show it"

@@ -76,9 +76,13 @@ class Scan:
             both_signs: Whether to change their sign, if nothing better is found without.
         """
         self._solvable &= ~moving
-        unit, best_cost = np.where(x, x, 1.0), self._state.best_cost
+        # No multiple of a value that has all but vanished would reach a typical one.
+        start = self._space.to_user(self._state.rescue.start)
+        typical = np.where(start, start, 1.0)
+        unit = np.where(np.abs(x) > 1e-6 * np.abs(typical), x, typical)
+        best_cost = self._state.best_cost
         centre = self._place(x, solve=not is_solved)
-        places = {float(x[moving].any()): centre}
+        places = {float((x == unit)[moving].all()): centre}
 
         def visit(factor: float) -> float:
             point = np.where(moving, factor * unit, x)
@@ -106,6 +110,8 @@ class Scan:
         if both_signs and moving.sum() == 1 and not self._state.best_cost < 0.5 * best_cost:
             walk([-1.0, *-_FACTORS[: None if self.responded else 6]])
             walk(-1 / _FACTORS if self.responded else [])
+        if not self.responded:  # an amplitude may multiply a term that has all but underflowed
+            visit(1e100)
         for halving in range(_MOST_HALVINGS if refine else 0):
             order = sorted(places)
             k = min(range(len(order)), key=lambda k: places[order[k]].cost)
