@@ -237,7 +237,7 @@ def _model_at(model: Any, x: Any, result: basin.Result) -> Any:
 def _deviations(sigma: ArrayLike, size: int) -> Vector:
     if np.iscomplexobj(sigma):
         parts = np.asarray(sigma)
-        return _deviations(parts.real, size) + 1j * _deviations(parts.imag, size)  # type: ignore[return-value]
+        return _deviations(parts.real, size) + 1j * _deviations(parts.imag, size)
     errors = _checks.numbers("sigma", sigma)
     errors = errors.reshape(()) if errors.shape == (1,) else errors
     is_covariance = errors.shape == (size, size)

@@ -115,7 +115,7 @@ def test_a_valley_without_end_is_a_failure_that_names_its_parameters(method):
 @DAMPED
 def test_a_plateau_is_a_failure_that_names_its_parameters(method):
     # The best decay is over before the second datum, and any faster one is as good.
-    y = np.where(U == 0, 5, np.where(U == U[1], 0.9, 1))
+    y = np.where(U == 0, 5, np.where(U[1] == U, 0.9, 1))
     result = basin.curve_fit(decay, U, y, method=method)
     assert not result.success
     assert "no slope in 'k'" in result.message
@@ -285,7 +285,7 @@ def test_a_budget_may_end_anywhere_in_a_rescue(residual):
         result = basin.least_squares(calls, x0, max_evals=budget)
         assert result.nfev == calls.calls <= budget
         np.testing.assert_array_equal(result.residuals, residual(result.x))
-        assert result.fun <= 0.5 * np.sum(residual(x0) ** 2) * (1 + 1e-12)
+        assert result.fun <= 0.5 * np.sum(np.square(residual(x0))) * (1 + 1e-12)
 
 
 def test_a_rescue_goes_on_from_a_pickled_state_and_from_a_checkpoint(tmp_path):

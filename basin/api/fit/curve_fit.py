@@ -67,7 +67,8 @@ def curve_fit(
         box_from_sides(options.get("bounds"), p0, "p0")
     x, y, deviations, gaps = observations(xdata, ydata, sigma, omits_nan(nan_policy))
     data: tuple[Any, ...] = x, y, Errors.of(deviations, y)
-    plain, named = Curve, NamedCurve
+    plain: type[Curve] = Curve
+    named: type[Curve] = NamedCurve
     if y.dtype.kind == "c" or gaps is not None:
         data, plain, named = (*data, gaps), IrregularCurve, NamedIrregularCurve
         options["nan_policy"] = "raise" if gaps is None else "omit"

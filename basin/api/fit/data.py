@@ -37,7 +37,7 @@ class Errors:
             real, imaginary = (cls.of(part, ydata.real) for part in parts)
             if real.factor is not None and values.dtype.kind == "c":
                 raise ValueError("sigma is a covariance matrix, so it must be real")
-            factor = None if real.factor is None else np.kron(np.eye(2), real.factor)
+            factor: Any = None if real.factor is None else np.kron(np.eye(2), real.factor)
             return cls(np.r_[real.deviations, imaginary.deviations], factor)
         if values.dtype.kind == "c":
             raise TypeError("sigma is complex, but ydata is real")

@@ -161,7 +161,7 @@ def _holes(x: Any, y: Any, axis: int | None) -> Mask:
     if (absent := _absent(x)) is None or not absent.any():
         return np.zeros(y.shape, bool)
     if absent.shape[-y.ndim :] == y.shape and not hasattr(x, "columns"):
-        return absent.reshape(-1, *y.shape).any(axis=0)
+        return np.asarray(absent.reshape(-1, *y.shape).any(axis=0))
     if axis is None:
         raise ValueError(
             f"xdata has missing values, but its shape {x.shape} does not tell which of ydata "

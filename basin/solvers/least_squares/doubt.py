@@ -96,7 +96,7 @@ def doubt_at(
     dead = dead_of(state, model.norms, start)
     idle = dead | ~free | ~(model.norms > 0) | (False if held is None else held)
     if type(model) is not DenseModel:
-        if state.residual.size * n > _MOST_ENTRIES:
+        if max(state.residual.size, n) * n > _MOST_ENTRIES:
             return Doubt(dead, np.zeros(n, bool), [], n - int(dead.sum()))
         dense: Any = (
             state.jacobian if type(state.jacobian) is np.ndarray else state.jacobian.toarray()

@@ -115,6 +115,7 @@ class GaussNewton(FitSolver):
         """Whether the next ``step`` is worth taking."""
         if not self.tol_grad:
             return None
+        assert state.gradient is not None
         share, size = -0.5 * float(step @ state.gradient) / state.cost, _size_of(state, step)
         # In small units the gradient is small everywhere.
         if state.gradient_norm <= self.tol_grad and (share <= 1e-8 or size <= 1e-5):
@@ -170,7 +171,7 @@ class GaussNewton(FitSolver):
 
 
 def _size_of(state: LeastSquaresState, step: Vector) -> float:
-    """The largest share of its size by which ``step`` moves a variable, even one that tends to 0."""
+    """The largest share of its size by which ``step`` moves a variable, which may tend to 0."""
     extent = 0.0 if state.extent is None else state.extent
     sizes = np.maximum(np.abs(state.param), 1e-4 * extent)
     with np.errstate(all="ignore"):

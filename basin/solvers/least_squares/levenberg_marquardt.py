@@ -13,7 +13,7 @@ Moré scales each variable by the largest norm that its column has had. That let
 faint effect leap to where it has none. So once a step has failed, changing a variable by its own
 size counts as changing the residuals by a good part of theirs.
 
-The linear algebra is in ``_core/least_squares``, and what follows a doubtful end in ``rescue``.
+The linear algebra is in ``_core/least_squares``, and what follows a doubtful end in ``review``.
 """
 
 import math
@@ -41,7 +41,7 @@ from basin.solvers.least_squares.convergence import (
 )
 from basin.solvers.least_squares.fit_solver import FitSolver, LeastSquaresState, not_finite
 from basin.solvers.least_squares.region import FitRegion
-from basin.solvers.least_squares.rescue import rescued
+from basin.solvers.least_squares.review import rescued
 
 # The region is laid out afresh after this many steps, lest a wild start shape it for ever.
 _MEMORY = 100

@@ -1,32 +1,19 @@
-"""What a trust-region fit tries before it believes, or gives up at, the end of a descent.
+"""The tasks by which a fit tests a doubtful end, and looks for a better one.
 
-A healthy fit ends where its Jacobian has full rank and leaves nothing to gain. Otherwise:
-
-1. If no step helps, the noise is measured, and the descent goes on with differences that suit it.
-2. Each parameter in doubt is pinned a little to either side, and the others are fitted again. If
-   the cost rises every time, the point is a minimum at which the Jacobian happens to be singular.
-3. If not, those parameters are scanned, from the end and from the start, and the fit descends
-   from the best places. A clearly lower cost begins all this anew.
-
-What is still in doubt then is a failure, unless the model has had the same defect everywhere.
-Each scan, and each step of a trial descent, is an iteration, so callbacks and limits apply.
+``review`` says when they begin and what follows from them. A trial descent moves the state itself,
+uphill too, while the state keeps the best point's residuals to go back to.
 """
 
-import functools
 import math
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from basin._typing import Mask, Vector
-from basin.framework.evidence import verdict
-from basin.framework.evidence.noise import measure_noise, suit_differences
 from basin.framework.problem.problem import Problem
 from basin.framework.record import Record
-from basin.framework.termination import Stop, TerminationReason
+from basin.framework.termination import Stop
 from basin.solvers.least_squares import doubt as doubts
-from basin.solvers.least_squares.convergence import STUCK, cost_noise
 from basin.solvers.least_squares.doubt import Doubt
 from basin.solvers.least_squares.fit_solver import LeastSquaresState
 from basin.solvers.least_squares.rank import EXACT
@@ -42,7 +29,9 @@ _CLEAR_GAIN = 0.01
 _MOST_ROUNDS, _MOST_STARTS, _MOST_SCANNED, _MOST_SOLVED = 4, 3, 8, 30
 
 
-#: The name of a part of a rescue, and its arguments.
+#: The name of a part of a rescue, and its arguments: "solve" for the linear parameters, "scan"
+#: some others, "start" from the best place not yet tried, "pin" one to a side, and "check"
+#: whether the pins have settled the matter.
 Task = tuple[Any, ...]
 
 
@@ -58,7 +47,8 @@ class Rescue(Record):
         crawled: The cost at the last deadline since then.
         margin: The difference of costs that rounding or noise can explain there.
         plan: What is left to do, as the name of a task and its arguments.
-        task: The name of the task whose descent is under way, or None between descents.
+        task: ``"descend"`` in the fit's own descent, ``"start"`` or ``"pin"`` in a trial, and
+            None between descents.
         pinned: The parameter that this descent holds, or None.
         places: The cost and the point of the best place in each scan.
         rises: How far above ``cost`` each pinned descent has ended.
@@ -86,7 +76,8 @@ class Rescue(Record):
         self.stop: Stop | None = None
         self.noise: Any = None
         self.jumping: Mask | None = None
-        self.inert = self.linear = np.zeros(state.param.size, bool)
+        self.inert = np.zeros(state.param.size, bool)
+        self.linear = np.zeros(state.param.size, bool)
         self.first_norms: Any = None
         self.first_cost = 0.0
         self.start_scanned = False
@@ -96,6 +87,20 @@ class Rescue(Record):
         """Whether the cost rose on both sides of each parameter in doubt."""
         return bool(self.rises) and min(self.rises) > max(self.margin, 1e-6 * self.cost)
 
+    def is_beaten_by(self, cost: float) -> bool:
+        """Whether ``cost`` is clearly below that of the end at which the last rescue began."""
+        return cost < (1 - _CLEAR_GAIN) * self.cost
+
+    def may_begin(self, cost: float) -> bool:
+        """Whether an end at this ``cost`` is worth a rescue of its own."""
+        return self.is_beaten_by(cost) and self.rounds < _MOST_ROUNDS
+
+    def extend_crawl(self, state: LeastSquaresState) -> bool:
+        """Move the deadline, if the descent has gained clearly since the last; and tell so."""
+        if has_gained := state.cost < (1 - _CLEAR_GAIN) * self.crawled:
+            self.crawled, self.deadline = state.cost, state.nit + _CRAWL
+        return has_gained
+
     def is_structural(self, doubt: Doubt) -> bool:
         """Whether the tied parameters seem to be so everywhere, and not only here."""
         # A start at which they had no effect has not shown what rank they can give.
@@ -104,141 +109,7 @@ class Rescue(Record):
         return not (has_lost_rank or doubt.is_narrow or (was_dead & doubt.tied).any())
 
 
-Iteration = Callable[[Any, Problem, LeastSquaresState], Stop | None]
-
-
-def rescued(iteration: Iteration) -> Iteration:
-    """A solver's ``init`` or ``next_iter``, with its stops reviewed and the rescues in between."""
-
-    @functools.wraps(iteration)
-    def with_rescues(solver: "Method", problem: Problem, state: LeastSquaresState) -> Stop | None:
-        if (rescue := state.rescue) is None:
-            rescue = state.rescue = Rescue(state)
-        if rescue.task == "descend":
-            stop = iteration(solver, problem, state)
-            if rescue.first_norms is None and state.workspace is not None:
-                rescue.first_norms, rescue.first_cost = state.workspace.norms, state.cost
-            if state.rank > rescue.rank:
-                rescue.rank = state.rank
-            if stop is None and state.nit < rescue.deadline:
-                # A short step that the Jacobian predicted badly may have met a jump.
-                if state.region.last_size < 1e-3 and 0.3 < state.region.mismatch < math.inf:
-                    _find_jumps(problem, state, True)
-                return None
-            return _review(solver, problem, state, stop)
-        with np.errstate(all="ignore"):  # the user did not ask for these points
-            stop = (_next_task if rescue.task is None else iteration)(solver, problem, state)
-            if rescue.task == "start":
-                rescue.rank = max(rescue.rank, state.rank)
-            if rescue.task == "descend":
-                if rescue.stop and state.workspace and np.array_equal(state.param, rescue.x):
-                    return _verdict(problem, state, rescue.stop, rescue.doubt)
-                return stop and _review(solver, problem, state, stop)
-            if rescue.task is not None:
-                _review_trial(state, stop)
-        return None
-
-    return with_rescues
-
-
-def _review(
-    solver: "Method", problem: Problem, state: LeastSquaresState, stop: Stop | None
-) -> Stop | None:
-    """The verdict on a descent that has ended or, without a ``stop``, crawls. None to go on."""
-    if state.workspace is None:  # the residuals or their derivatives are not finite
-        return stop
-    rescue, space, convergence = state.rescue, problem.log.space, solver.convergence
-    x, noise, was_stuck = state.param, None, stop is STUCK
-    model = state.workspace
-    # Parameters that have run off can make the rounding errors as large as a poor fit's residuals.
-    vanished = state.cost <= 1e-20 * rescue.first_cost
-    vanished = vanished and doubts.has_vanished(state, model.norms, state.region.extent)
-    if _find_jumps(problem, state, was_stuck or stop is None):
-        return None
-    if was_stuck:
-        if convergence.may_be_noisy(state) and not vanished:
-            noise = measure_noise(problem, x, state.residual)
-            if suit_differences(problem, x, state.residual, noise):
-                state.forget_jacobian()
-                state.region = None
-                return None
-        stop = convergence.verdict_when_stuck(state, noise)
-    elif stop is None and vanished:
-        stop = Stop(TerminationReason.SOLVER_CONVERGED, "the residuals are rounding errors")
-    succeeded = stop is not None and stop.reason.is_success
-    unexplained = stop is None or convergence.gain_remains(state, noise)
-    unexplained = unexplained or (noise is not None and _reach(state) > 0.1)
-    if succeeded and not unexplained and doubts.is_plain(state, rescue.start):
-        return stop
-
-    held = None if problem.box is None else solver.held(problem.box, state, model)
-    if stop and succeeded and vanished:
-        return doubts.with_note(
-            stop, space, doubts.doubt_at(state, model, rescue.start, held, False)
-        )
-    doubt = doubts.doubt_at(state, model, rescue.start, held, unexplained)
-    if succeeded and not doubt.suspects.any():
-        return stop
-    if state.cost < (1 - _CLEAR_GAIN) * rescue.cost and rescue.rounds < _MOST_ROUNDS:
-        rescue.margin = 1e-10 * state.cost + 3 * cost_noise(state, noise)
-        rescue.noise = noise if noise and 1e-4 * state.cost < cost_noise(state, noise) else None
-        _plan(state, doubt, stop)
-        if held is None or not (held & doubts.free_of(state)).any():
-            # Unless a bound has switched it off, one that has had an effect was lost on the way.
-            rescue.inert &= (rescue.first_norms == 0) & (x == rescue.start)
-        return None
-    if stop is None:
-        if state.cost < (1 - _CLEAR_GAIN) * rescue.crawled:
-            rescue.crawled, rescue.deadline = state.cost, state.nit + _CRAWL
-            return None
-        return doubts.failure(space, doubt) if doubt.suspects.any() else STUCK
-    return _verdict(problem, state, stop, doubt)
-
-
-def _reach(state: LeastSquaresState) -> float:
-    """The largest share of its typical size by which a full step would move a parameter."""
-    sizes = doubts.sizes_of(state.param, state.rescue.start)
-    return float(np.abs(state.region.full_step.vector / sizes).max())
-
-
-def _find_jumps(problem: Problem, state: LeastSquaresState, stuck: bool) -> bool:
-    """Whether some parameters turn out to act by jumps. The descent then goes on without them."""
-    rescue, norms = state.rescue, state.region.full_model.norms
-    if (found := doubts.jumps(problem, state, norms, stuck)) is None:
-        return False
-    rescue.jumping = found if rescue.jumping is None else found | rescue.jumping
-    rescue.cost, rescue.stop, state.region, state.workspace = math.inf, None, None, None
-    return True
-
-
-def _verdict(problem: Problem, state: LeastSquaresState, stop: Stop, doubt: Doubt) -> Stop:
-    """The verdict on an end that is still in doubt after a rescue."""
-    rescue, space = state.rescue, problem.log.space
-    unmoved = state.cost >= rescue.cost - max(3 * rescue.margin, 1e-6 * rescue.cost)
-    if not stop.reason.is_success and state.gradient_norm > 0:
-        return stop
-    if (rescue.linear | rescue.inert)[doubts.free_of(state)].all() and stop.reason.is_success:
-        return doubts.with_note(stop, space, doubt)  # a linear fit has no other minimum
-    if rescue.noise and not doubt.dead.any():
-        # Noise hides a rise, and mimics one. It must do that no other descent has ended lower.
-        promise, has_full_rank = state.region.full_step.predicted, doubt.rank == doubt.dead.size
-        if has_full_rank and _reach(state) < 1:
-            is_small = unmoved and promise < 0.02 * state.cost
-            return (
-                stop if is_small else verdict.stuck(rescue.noise, f"a step promises {promise:.3g}")
-            )
-    elif unmoved and rescue.is_enclosed:
-        names = doubts.listed(space, rescue.doubt.suspects)
-        message = f"the cost rises to both sides of {names}, though the Jacobian does not show it"
-        return Stop(TerminationReason.SOLVER_CONVERGED, message)
-    same_everywhere = not doubt.tied.any() or rescue.is_structural(doubt)
-    same_everywhere &= doubt.rank < doubt.dead.size and not (doubt.dead & ~rescue.inert).any()
-    if same_everywhere or not doubt.suspects.any():
-        return doubts.with_note(stop, space, doubt) if stop.reason.is_success else stop
-    return doubts.failure(space, doubt)
-
-
-def _plan(state: LeastSquaresState, doubt: Doubt, stop: Stop | None) -> None:
+def begin(state: LeastSquaresState, doubt: Doubt, stop: Stop | None) -> None:
     """Begin a rescue from the state's point."""
     rescue = state.rescue
     rescue.x, rescue.cost, rescue.doubt, rescue.stop = state.param.copy(), state.cost, doubt, stop
@@ -266,17 +137,16 @@ def _plan(state: LeastSquaresState, doubt: Doubt, stop: Stop | None) -> None:
         rescue.plan = [("solve",), *pins, ("check",), *search]
 
 
-def _next_task(solver: "Method", problem: Problem, state: LeastSquaresState) -> Stop | None:
+def next_task(solver: "Method", problem: Problem, state: LeastSquaresState) -> Stop | None:
     """Do the first task of the plan, or else go back to the best point and descend from it."""
     rescue = state.rescue
     if rescue.plan[:1] == [("check",)]:
         is_level = np.abs(rescue.rises).max(initial=0.0) <= rescue.margin
         is_clear = rescue.is_enclosed or (is_level and rescue.is_structural(rescue.doubt))
         rescue.plan = [] if is_clear else rescue.plan[1:]
-    if not rescue.places:
-        while rescue.plan[:1] == [("start",)]:
-            del rescue.plan[0]
-    if state.best_cost < (1 - _CLEAR_GAIN) * rescue.cost and rescue.plan[:1] != [("start",)]:
+    if not rescue.places and rescue.plan[:1] == [("start",)]:
+        _drop(rescue, "start")
+    if rescue.is_beaten_by(state.best_cost) and rescue.plan[:1] != [("start",)]:
         _drop(rescue, "pin")
     if not rescue.plan:
         state.return_to_best()
@@ -293,9 +163,12 @@ def _next_task(solver: "Method", problem: Problem, state: LeastSquaresState) -> 
     point = np.array(point if problem.box is None else problem.box.clip(point))
     blocked = name == "pin" and point[arguments[0]] == rescue.x[arguments[0]]
     residual = state.residual if blocked else problem.residual(point)
-    del rescue.plan[0], rescue.places[: name == "start"]
+    del rescue.plan[0]
+    if name == "start":
+        del rescue.places[0]
     if blocked or not (cost := solver.loss.cost(residual)) < math.inf:
-        rescue.rises += [math.inf] if name == "pin" else []
+        if name == "pin":  # a bound or the edge of the domain encloses as a rise does
+            rescue.rises.append(math.inf)
         return None
     state.jump_to(point, cost, residual)
     rescue.pinned = arguments[0] if name == "pin" else None
@@ -303,7 +176,7 @@ def _next_task(solver: "Method", problem: Problem, state: LeastSquaresState) -> 
 
 
 def _shifted(state: LeastSquaresState, j: int, side: int) -> Vector:
-    """The end with one parameter moved along its valley, by enough for a rise to show above the noise."""
+    """The end with one parameter moved along its valley, far enough for a rise to show."""
     rescue, point = state.rescue, state.rescue.x.copy()
     share = 0.1 if rescue.doubt.dead[j] or rescue.margin > 1e-6 * rescue.cost else 0.01
     valley = dict(rescue.doubt.valleys).get(j, np.arange(point.size) == j)
@@ -370,7 +243,7 @@ def _descend(
     rescue = state.rescue
     rescue.task = task
     rescue.deadline = state.nit + (_CRAWL if task == "descend" else _TRIAL)
-    if task == "start" or (task == "descend" and state.cost < (1 - _CLEAR_GAIN) * rescue.cost):
+    if task == "start" or (task == "descend" and rescue.is_beaten_by(state.cost)):
         if state.jacobian_error > EXACT:
             rescue.jumping = doubts.without_slope(problem, state, rescue.doubt.dead & ~rescue.inert)
         problem.log.differences.forget_sizes("residual")
@@ -379,14 +252,13 @@ def _descend(
     return solver.prepare_step(problem, state)
 
 
-def _review_trial(state: LeastSquaresState, stop: Stop | None) -> None:
+def review_trial(state: LeastSquaresState, stop: Stop | None) -> None:
     """End a trial descent that has shown what it can, or make it the fit's own."""
     rescue = state.rescue
-    if rescue.task == "start" and state.left_behind is None:
-        if state.cost < (1 - _CLEAR_GAIN) * rescue.cost:
-            rescue.task, rescue.plan, rescue.deadline = "descend", [], state.nit + _CRAWL
-            state.workspace = None  # so that a stop is found again, and reviewed
-            return
+    if rescue.task == "start" and state.left_behind is None and rescue.is_beaten_by(state.cost):
+        rescue.task, rescue.plan, rescue.deadline = "descend", [], state.nit + _CRAWL
+        state.workspace = None  # so that a stop is found again, and reviewed
+        return
     rise = state.cost - rescue.cost
     if stop is None and state.nit < rescue.deadline:
         is_settled = rise < -rescue.margin or abs(rise) > 10 * state.region.full_step.predicted

@@ -11,6 +11,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from basin._typing import Mask, Matrix, Vector
 from basin.framework.problem.problem import Problem
@@ -105,7 +106,7 @@ class Scan:
         if moving.sum() == 1:
             ends = np.r_[self._lower[moving], self._upper[moving]] / unit[moving]
             if np.abs(ends).max() < _FACTORS[-1]:
-                for factor in np.linspace(*ends, _PLACES_IN_A_BOX + 2)[1:-1]:
+                for factor in np.linspace(ends[0], ends[1], _PLACES_IN_A_BOX + 2)[1:-1]:
                     visit(factor)
         if both_signs and moving.sum() == 1 and not self._state.best_cost < 0.5 * best_cost:
             walk([-1.0, *-_FACTORS[: None if self.responded else 6]])
@@ -179,7 +180,9 @@ class Scan:
         if not (chosen := np.flatnonzero(self._solvable)).size:
             return {}
         steps = self._steps(x, np.where(x, np.abs(x), 1.0))
-        changes = dict(zip(chosen, self._changes(x, residual, np.diag(steps)[chosen]), strict=True))
+        changes = dict(
+            zip(chosen, self._changes(x, residual, _on_axes(steps, chosen)), strict=True)
+        )
         sizes = {j: float(np.abs(change).max()) for j, change in changes.items()}
         size = max(np.abs(residual).max(), *np.nan_to_num(list(sizes.values()), posinf=0.0))
         felt = [j for j in changes if self._precision**0.8 * size < sizes[j] < math.inf]
@@ -196,7 +199,7 @@ class Scan:
             lengths[faint] *= [size / sizes[j] for j in faint]
             steps[faint] = self._steps(x, lengths)[faint]
             changes.update(
-                zip(faint, self._changes(x, residual, np.diag(steps)[faint]), strict=True)
+                zip(faint, self._changes(x, residual, _on_axes(steps, faint)), strict=True)
             )
         columns = {j: changes[j] / steps[j] for j in felt}
         return {j: c for j, c in columns.items() if 0 < np.linalg.norm(c) < math.inf}
@@ -221,3 +224,8 @@ class Scan:
                 residual = residual + (point[j] - x[j]) * columns[j]
                 free.remove(j)
         return point
+
+
+def _on_axes(steps: Vector, chosen: ArrayLike) -> Matrix:
+    """A row for each ``chosen`` parameter, with its step and zeros."""
+    return np.where(np.equal.outer(chosen, np.arange(steps.size)), steps, 0.0)
