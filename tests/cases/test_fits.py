@@ -104,12 +104,20 @@ def test_exact_decays_from_ones():
 
 
 @EVERY
-def test_a_valley_without_end_is_a_failure_that_names_its_parameters(method):
-    # The best decay through this arch of either sign is a line, which it only tends to.
-    result = basin.curve_fit(decay, U, 3 - 2 * U + 0.1 * (2 * U - 1) ** 3, method=method)
+@pytest.mark.parametrize("wiggle", [0.1, 1e-3])
+def test_a_valley_without_end_is_a_failure_that_names_its_parameters(method, wiggle):
+    # No decay fits better than a line, which a decay only tends to.
+    result = basin.curve_fit(decay, U, 3 - 2 * U + wiggle * (2 * U - 1) ** 3, method=method)
     assert not result.success
     assert "'a'" in result.message
     assert "'c'" in result.message
+
+
+@DAMPED
+def test_a_decay_fitted_to_a_line_comes_close_to_it(method):
+    t = np.linspace(0, 2, 15)
+    result = basin.curve_fit(decay, t, 3 - t, method=method)
+    np.testing.assert_allclose(result.fit.fitted, 3 - t, atol=1e-6)
 
 
 @DAMPED

@@ -83,6 +83,8 @@ def holds_dates(xdata: Any) -> bool:
 
 def _numbers(name: str, given: Any, omit: bool) -> Any:
     """A float64 or complex128 copy, with NaN for what is missing. A value at fault is named."""
+    if type(given) is np.ndarray and given.dtype.kind == "f" and np.isfinite(given).all():
+        return np.array(given, np.float64, order="C", ndmin=1)
     _checks.without_unit(name, given)
     plain, masked = given, np.ma.getmaskarray(given) if np.ma.isMaskedArray(given) else None
     if hasattr(given, "iloc"):
@@ -116,6 +118,8 @@ def _numbers(name: str, given: Any, omit: bool) -> Any:
 
 def _predictors(xdata: Any, omit: bool) -> Any:
     """``xdata`` as an array if it is a list, column or array of numbers; else as it is."""
+    if type(xdata) is np.ndarray and xdata.dtype.kind == "f":
+        return _numbers("xdata", xdata, omit)
     _checks.without_unit("xdata", xdata)
     if hasattr(xdata, "columns") and hasattr(xdata, "iloc"):
         # A data frame stays one, since the model may use its names.

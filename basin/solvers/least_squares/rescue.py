@@ -140,14 +140,15 @@ def begin(state: LeastSquaresState, doubt: Doubt, stop: Stop | None) -> None:
 def next_task(solver: "Method", problem: Problem, state: LeastSquaresState) -> Stop | None:
     """Do the first task of the plan, or else go back to the best point and descend from it."""
     rescue = state.rescue
+    if rescue.is_beaten_by(state.best_cost):  # the end is known to be no answer
+        _drop(rescue, "pin")
+        _drop(rescue, "check")
     if rescue.plan[:1] == [("check",)]:
         is_level = np.abs(rescue.rises).max(initial=0.0) <= rescue.margin
         is_clear = rescue.is_enclosed or (is_level and rescue.is_structural(rescue.doubt))
         rescue.plan = [] if is_clear else rescue.plan[1:]
     if not rescue.places and rescue.plan[:1] == [("start",)]:
         _drop(rescue, "start")
-    if rescue.is_beaten_by(state.best_cost) and rescue.plan[:1] != [("start",)]:
-        _drop(rescue, "pin")
     if not rescue.plan:
         state.return_to_best()
         return _descend(solver, problem, state, "descend")
