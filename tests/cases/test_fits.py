@@ -129,7 +129,15 @@ def test_a_plateau_is_a_failure_that_names_its_parameters(method):
     assert "no slope in 'k'" in result.message
 
 
-def test_so_is_one_that_the_bounds_allow_no_way_off():
+def test_a_narrow_peak_that_no_scan_in_the_box_meets_is_no_success():
+    t = np.linspace(9400, 9440, 30)
+    y, box = peak(t, 2, 9420, 6) + 1.7, ([0, 0, 0.5, 0], [9, 2e4, 9, 9])
+    result = basin.curve_fit(lambda t, h, m, w, c: peak(t, h, m, w) + c, t, y, bounds=box)
+    assert not result.success
+    assert "'h', 'm' and 'w'" in result.message
+
+
+def test_nor_is_a_plateau_that_the_bounds_allow_no_way_off():
     _, t, truth = HARD_STARTS["dead decay"]
     result = basin.curve_fit(relaxation, t, relaxation(t, *truth), bounds=(0, [np.inf, 1.1, 99]))
     assert not result.success

@@ -27,6 +27,8 @@ _CRAWL, _TRIAL = 100, 30
 #: The share of the cost that a rescue must gain to earn another.
 _CLEAR_GAIN = 0.01
 _MOST_ROUNDS, _MOST_STARTS, _MOST_SCANNED, _MOST_SOLVED = 4, 3, 8, 30
+#: No further rescue begins once the earlier ones have taken so many evaluations.
+_MOST_EVALUATIONS = 2000
 
 
 #: The name of a part of a rescue, and its arguments: "solve" for the linear parameters, "scan"
@@ -43,6 +45,7 @@ class Rescue(Record):
         rank: The highest that the Jacobian has had.
         deadline: The iteration at which the descent is interrupted.
         rounds: How many rescues have begun.
+        first_nfev: The evaluations before the first.
         x, cost, doubt: Of the end at which the last began.
         crawled: The cost at the last deadline since then.
         margin: The difference of costs that rounding or noise can explain there.
@@ -53,7 +56,7 @@ class Rescue(Record):
         places: The cost and the point of the best place in each scan.
         rises: How far above ``cost`` each pinned descent has ended.
         stop: How the descent to ``x`` ended.
-        noise: The noise there, if it matters.
+        noise: The noise there, if it is more than rounding.
         jumping: The parameters that act by jumps alone, whose differences are taken as 0.
         linear: The parameters that a scan has found the residuals to be linear in.
         first_cost, first_norms: The cost, and the norms of the Jacobian's columns, at the start.
@@ -63,7 +66,7 @@ class Rescue(Record):
 
     def __init__(self, state: LeastSquaresState) -> None:
         self.start = self.x = state.param.copy()
-        self.rank = self.rounds = 0
+        self.rank = self.rounds = self.first_nfev = 0
         self.deadline = state.nit + _CRAWL
         self.cost = self.crawled = math.inf
         self.margin = 0.0
@@ -91,9 +94,10 @@ class Rescue(Record):
         """Whether ``cost`` is clearly below that of the end at which the last rescue began."""
         return cost < (1 - _CLEAR_GAIN) * self.cost
 
-    def may_begin(self, cost: float) -> bool:
-        """Whether an end at this ``cost`` is worth a rescue of its own."""
-        return self.is_beaten_by(cost) and self.rounds < _MOST_ROUNDS
+    def may_begin(self, state: LeastSquaresState) -> bool:
+        """Whether the end at the state's point is worth a rescue of its own."""
+        is_affordable = not self.rounds or state.counts.nfev < self.first_nfev + _MOST_EVALUATIONS
+        return self.is_beaten_by(state.cost) and self.rounds < _MOST_ROUNDS and is_affordable
 
     def extend_crawl(self, state: LeastSquaresState) -> bool:
         """Move the deadline, if the descent has gained clearly since the last; and tell so."""
@@ -114,6 +118,7 @@ def begin(state: LeastSquaresState, doubt: Doubt, stop: Stop | None) -> None:
     rescue = state.rescue
     rescue.x, rescue.cost, rescue.doubt, rescue.stop = state.param.copy(), state.cost, doubt, stop
     rescue.places, rescue.rises, rescue.inert = [], [], doubt.dead.copy()
+    rescue.first_nfev = rescue.first_nfev or state.counts.nfev
     rescue.task, rescue.rounds, rescue.crawled = None, rescue.rounds + 1, math.inf
 
     dead = np.flatnonzero(doubt.dead).tolist()
@@ -129,7 +134,7 @@ def begin(state: LeastSquaresState, doubt: Doubt, stop: Stop | None) -> None:
     search: list[Task] = [*scans, *[("start",)] * _MOST_STARTS]
     if dead:  # a rise to both sides of it says too little of what lies between
         rescue.plan = [("solve",), *search, *pins]
-    elif not succeeded or rescue.noise:
+    elif not succeeded or rescue.margin > 3e-4 * rescue.cost:  # such noise can mimic a rise
         rescue.plan = [("solve",), *search]
     elif doubt.rank < rescue.rank or doubt.rank == doubt.dead.size:
         rescue.plan = [*pins, ("check",), ("solve",), *search]
@@ -262,8 +267,9 @@ def review_trial(state: LeastSquaresState, stop: Stop | None) -> None:
         return
     rise = state.cost - rescue.cost
     if stop is None and state.nit < rescue.deadline:
-        is_settled = rise < -rescue.margin or abs(rise) > 10 * state.region.full_step.predicted
-        if not (rescue.task == "pin" and is_settled):
+        promise = state.region.full_step.predicted
+        is_settled = rise < -rescue.margin or abs(rise) > 10 * promise
+        if not (is_settled if rescue.task == "pin" else rise > 1000 * promise):
             return
     if rescue.task == "pin":
         # Unless the others have been fitted, a higher cost shows nothing.

@@ -86,7 +86,9 @@ def _review(
     model = state.workspace
     # Parameters that have run off can make the rounding errors as large as a poor fit's residuals.
     vanished = state.cost <= 1e-20 * rescue.first_cost
-    vanished = vanished and doubts.has_vanished(state, model.norms, state.region.extent)
+    vanished = vanished and doubts.has_vanished(
+        state, model.norms, np.maximum(state.region.extent, np.abs(rescue.start))
+    )
     if _find_jumps(problem, state, was_stuck or stop is None):
         return None
     if was_stuck:
@@ -113,13 +115,20 @@ def _review(
     doubt = doubts.doubt_at(state, model, rescue.start, held, unexplained)
     if succeeded and not doubt.suspects.any():
         return stop
-    if rescue.may_begin(state.cost):
+    if rescue.may_begin(state):
         rescue.margin = 1e-10 * state.cost + 3 * cost_noise(state, noise)
-        rescue.noise = noise if noise and 1e-4 * state.cost < cost_noise(state, noise) else None
+        rescue.noise = (
+            noise
+            if noise and (noise.kind in ("noise", "steps") or rescue.margin > 1e-4 * state.cost)
+            else None
+        )
         begin(state, doubt, stop)
         if held is None or not (held & doubts.free_of(state)).any():
             # Unless a bound has switched it off, one that has had an effect was lost on the way.
             rescue.inert &= (rescue.first_norms == 0) & (x == rescue.start)
+            if problem.box is not None and doubt.dead.sum() > 1:
+                # Bounds cut a scan short, so parameters that only act together may show no effect.
+                rescue.inert &= np.isinf(problem.box.lower) | np.isinf(problem.box.upper)
         return None
     if stop is None:
         if rescue.extend_crawl(state):
@@ -165,18 +174,16 @@ def _verdict(problem: Problem, state: LeastSquaresState, stop: Stop, doubt: Doub
         return stop
     if (rescue.linear | rescue.inert)[doubts.free_of(state)].all() and stop.reason.is_success:
         return doubts.with_note(stop, space, doubt)  # a linear fit has no other minimum
-    if rescue.noise and not doubt.dead.any():
-        # Noise hides a rise, and mimics one. It must do that no other descent has ended lower.
-        promise, has_full_rank = state.region.full_step.predicted, doubt.rank == doubt.dead.size
-        if has_full_rank and _reach(state) < 1:
-            is_small = unmoved and promise < 0.02 * state.cost
-            return (
-                stop if is_small else verdict.stuck(rescue.noise, f"a step promises {promise:.3g}")
-            )
-    elif unmoved and rescue.is_enclosed:
+    if unmoved and rescue.is_enclosed:
         names = doubts.listed(space, rescue.doubt.suspects)
         message = f"the cost rises to both sides of {names}, though the Jacobian does not show it"
         return Stop(TerminationReason.SOLVER_CONVERGED, message)
+    if rescue.noise and doubt.rank == doubt.dead.size and _reach(state) < 1:
+        # Noise can hide a rise. It must then do that no other descent has ended lower.
+        promise = state.region.full_step.predicted
+        if unmoved and promise < 0.02 * state.cost:
+            return stop
+        return verdict.stuck(rescue.noise, f"a full step promises a gain of {promise:.3g}")
     same_everywhere = not doubt.tied.any() or rescue.is_structural(doubt)
     same_everywhere &= doubt.rank < doubt.dead.size and not (doubt.dead & ~rescue.inert).any()
     if same_everywhere or not doubt.suspects.any():

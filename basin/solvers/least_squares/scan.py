@@ -94,7 +94,10 @@ class Scan:
 
         def walk(factors: Iterable[float]) -> None:
             least, misses = math.inf, 0
-            for cost in map(visit, factors):
+            for factor in factors:
+                if not self.responded and abs(math.log10(abs(factor)) % 1 - 0.5) < 0.1:
+                    continue  # whole decades will do until there is an effect
+                cost = visit(factor)
                 has_left = least < math.inf or not self._is_level(cost, centre.cost)
                 if has_left and cost < least and not self._is_level(cost, least):
                     least, misses = cost, 0
