@@ -15,6 +15,7 @@ from typing import Any
 
 from basin.framework.space.space import UNNAMED
 from basin.sampling.incumbent import Incumbent
+from basin.solvers.cma.noise import Reevaluation
 
 Make = Callable[..., Any]
 
@@ -40,6 +41,8 @@ def _from_schema_1(make: Make, name: str, fields: dict[str, Any]) -> Any:
         learnt = {"steps": fields.pop("probing"), "refined": fields.pop("refined")}
         differences = make("DifferenceMemory", **learnt)
         return make("EvaluationLog", **fields, differences=differences, space=UNNAMED)
+    if tag == "Reevaluation":
+        fields = vars(Reevaluation(fields["popsize"]))
     if "search" in fields:
         del fields["first_covariance"]
         fields |= _sampler_state(make, fields.pop("search"))
@@ -53,7 +56,7 @@ _RENAMED_CLASSES = {"Horizon": "DivergenceGuard", "Outcome": "RunSummary"}
 _RENAMED_FIELDS = {"ledger": "evaluation_log", "horizon": "divergence_guard", "offers": "injected"}
 _ADDED_FIELDS: dict[str, dict[str, Any]] = {
     "BestPoint": {"given": None},
-    "Domain": {"space": UNNAMED},
+    "Domain": {"space": UNNAMED, "sigma": None, "boundary": None},
 }
 
 
@@ -105,6 +108,10 @@ def _run(make: Make, search: Any, old: Any) -> Any:
     added = {"rejected_for": 0, "least": math.inf, "precision": sys.float_info.epsilon}
     history = make("RunHistory", **vars(old.trend), **added, spread=old.distribution.spread)
     unevaluated = [make("Candidates", internal=x[None], points=x[None]) for x in old.injected]
+    adjustments = [part for part in (old.centring, old.expansion) if part is not None]
+    if isinstance(old.assessor, Reevaluation):  # which used to slow the mean down
+        adjustments.append(old.assessor)
+        old.distribution.mean_rate = 1.0
     core = sampler = make(
         "CmaSampler",
         domain=search.domain,
@@ -112,7 +119,7 @@ def _run(make: Make, search: Any, old: Any) -> Any:
         popsize=old.distribution.popsize,
         history=history,
         lagrangian=old.lagrangian,
-        adjustments=[part for part in (old.centring, old.expansion) if part is not None],
+        adjustments=adjustments,
         injected=unevaluated + old.guests,
         last=old.last
         and make("Candidates", internal=old.last[0], points=old.last[0], costs=old.last[1]),

@@ -182,7 +182,8 @@ class Recorder:
         self._replay.keep_as_paid(entries, problem.counter.budget)
         catch_up(problem, solver, self._state, self._unstarted, entries, result, iterations)
         if self._history is not None:
-            self._history.entries = history
+            beyond = [each for each in self._history.entries if each.nit > iterations]
+            self._history.entries = history + beyond
         if self._state.started:  # otherwise it has yet to ask for stored values, which are free
             self._snapshot()
 

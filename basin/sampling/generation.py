@@ -33,11 +33,11 @@ class GenerationSampler(Sampler):
         injected: Points from elsewhere that wait for the next generation. One without a value
             replaces a sample before the evaluation, and one with a value the worst that it beats.
         last: The generation that it has learnt from last.
-        incumbent: The run's best point, or None if the run is never to return to it.
         lag: During an update, how many generations late its points typically are.
     """
 
     takes_substitutes = True
+    has_begun_again = False
     mean: Vector
 
     def __init__(self, start: Start) -> None:
@@ -50,7 +50,7 @@ class GenerationSampler(Sampler):
         self.adjustments: list[Adjustment] = []
         self.injected: list[Candidates] = []
         self.last: Candidates | None = None
-        self.incumbent: Incumbent | None = Incumbent(start.first_point())
+        self.incumbent = Incumbent(start.first_point())
         self.lag = 0
 
     def sample(self, count: int | None) -> Matrix:
@@ -84,6 +84,10 @@ class GenerationSampler(Sampler):
         axes = np.zeros((columns.size, self.domain.n))
         axes[np.arange(columns.size), columns] = spread * self.first_stds[columns]
         return axes
+
+    def narrowed_freely(self) -> bool:
+        """Whether short steps are evidence of a minimum, since nothing else has made them so."""
+        return not self.has_begun_again
 
     def selection(self, values: Vector) -> tuple[Indices, Vector]:
         """The rows that lead the search, best first and none rejected, and their weights."""
@@ -132,6 +136,7 @@ class GenerationSampler(Sampler):
     def begin_again(self, mean: Vector, spread: float) -> None:
         """Go on from another place, with this share of the first width."""
         self.narrow(mean, spread)
+        self.has_begun_again = True
         self.history.forget()
         self.history.spread, self.injected = spread, []
         if self.lagrangian is not None:
@@ -157,8 +162,8 @@ class GenerationSampler(Sampler):
     def feasible_values(self, candidates: Candidates) -> Vector:
         """What evaluated candidates compete for the result with: ``inf`` if infeasible."""
         values = candidates.costs
-        if candidates.penalties is not None:
-            values = plus(values, candidates.result_penalties())
+        if (penalties := candidates.result_penalties()) is not None:
+            values = plus(values, penalties)
         if self.lagrangian is None:
             return values
         return np.where(self.lagrangian.is_feasible(candidates), values, np.inf)

@@ -27,16 +27,16 @@ class Incumbent(Record):
 
     Attributes:
         point: That point, as one candidate, or None while there is none.
-        value: Its cost with any penalty.
+        value: Its cost with any penalty, and ``first_value`` that of the run's first point.
         spread: How wide the search was when it drew the point, as a share of its first width.
         due: A point that is to be one of the next generation.
-        excess: Just after a return, how far above the point the run had settled.
+        excess: While the point is evaluated again, how far above it the run has settled.
         is_repeatable: False once a point has had two quite different values.
     """
 
     def __init__(self, start: Candidates | None) -> None:
         self.point: Candidates | None = None
-        self.value, self.spread = math.inf, 1.0
+        self.value, self.first_value, self.spread = math.inf, math.inf, 1.0
         self.due = start
         self.excess = 0.0
         self.is_repeatable = True
@@ -44,11 +44,12 @@ class Incumbent(Record):
     def consider(self, sampler: Any, told: Candidates) -> None:
         """Take note of points that have been evaluated."""
         values = sampler.feasible_values(told)
-        if self.excess and self.point is not None:  # the run has just returned to it
+        if self.first_value == math.inf and (finite := values[values < math.inf]).size:
+            self.first_value = finite.item(0)
+        if self.excess and self.point is not None:
             again = values[(told.points == self.point.points).all(axis=1)]
             if again.size and not again[0] < self.value + 0.1 * self.excess:
                 self.value, self.is_repeatable = math.inf, False
-            self.excess = 0.0
         if (row := lowest_below(values, self.value)) >= 0:
             self.point = Candidates(told.internal[row : row + 1], told.points[row : row + 1])
             self.value, self.spread = values.item(row), sampler.history.spread
@@ -56,20 +57,22 @@ class Incumbent(Record):
             sampler.history.least = self.value if self.is_repeatable else -math.inf
 
     def recall(self, sampler: Any) -> None:
-        """Have the run go on from the best point, if it has settled above that."""
+        """Have the run go on from the best point, if it has settled above that.
+
+        The point is first evaluated again, since its value may have been the luck of noise.
+        """
         history = sampler.history
-        if self.point is None or not self.is_repeatable:
+        if self.point is None or not self.is_repeatable or self.due is not None:
             return
-        share = _STALLED if history.stagnant else _SETTLED
-        excess = history.level - self.value
-        if (history.rejected_for >= _LOST and self.spread > _NARROWEST) or (
-            history.has_settled_above(self.value, share, history.window // 3 + 1)
-            and excess > self._negligible(sampler)
-        ):
-            self.excess = excess if 0 < excess < math.inf else 0.0
-            self.spread *= _NARROWER
-            self.due = self.point
+        if self.excess or (history.rejected_for >= _LOST and self.spread > _NARROWEST):
+            self.excess, self.spread = 0.0, _NARROWER * self.spread
             sampler.begin_again(self.point.internal[0], self.spread)
+            return
+        share, excess = _STALLED if history.stagnant else _SETTLED, history.level - self.value
+        has_settled = history.has_settled_above(self.value, share, history.window // 3 + 1)
+        if has_settled and excess > self._negligible(sampler):
+            self.excess, self.due = excess, self.point
+            history.least = math.inf  # which makes the next generation noteworthy
 
     def _negligible(self, sampler: Any) -> float:
         """What rounding, or a constraint that holds only within its tolerance, may have gained."""

@@ -14,6 +14,7 @@ import numpy as np
 from basin._core.cma.cost_history import CostHistory
 from basin._core.linalg.elementary import exp, log
 from basin._typing import Indices, Mask, Matrix, Vector
+from basin.framework.differences.step_sizes import DOUBLE
 from basin.framework.problem.constraints import FEASIBILITY_TOLERANCE
 from basin.framework.record import Record
 from basin.framework.space.domain import Domain
@@ -24,6 +25,8 @@ from basin.sampling.candidates import Candidates
 _DAMPING, _K_1, _K_2 = 5.0, 100.0, 5.0
 #: When an ω has grown this much and its constraint is still far off, none will do.
 _MOST_GROWTH = 1e15
+#: The least spread that is reported while infeasible, since a large constraint needs tiny steps.
+_SPREAD_WHILE_INFEASIBLE = 1e-10
 
 
 class AdaptiveLagrangian(Record):
@@ -117,6 +120,7 @@ class AdaptiveLagrangian(Record):
         watched = values if self.restoring else generation.costs
         ordered = np.sort(watched[values < np.inf]).tolist()
         history.add(ordered[0], ordered[len(ordered) // 2], ordered[-1], spread, spread)
+        history.precision = DOUBLE  # costs can agree that closely while the constraints still pull
         self.highest = max(self.highest, ordered[-1])
         if history.level == self.highest and not self.restoring:
             history.scale = 0.0  # a plateau, since nothing higher has been seen
@@ -124,6 +128,7 @@ class AdaptiveLagrangian(Record):
             history.level = math.inf  # worse than any feasible run
         if not (self.is_near or self.restoring):
             history.gap, history.flat_for = math.inf, 0  # and not converged, whatever the costs say
+            history.spread = max(spread, _SPREAD_WHILE_INFEASIBLE)
 
     def _raise_factors_if_stuck(self, now: Vector, last: Vector, ranges: Vector) -> None:
         """Raise ω quickly where the search settles far off, before its steps collapse there."""

@@ -4,7 +4,6 @@ A sampler changes an integer now and then, but by the time it converges its real
 then misses a better neighbour whose reals lie elsewhere, and seldom changes two integers at once.
 """
 
-import itertools
 import math
 from typing import Any
 
@@ -15,7 +14,7 @@ from basin.framework.record import Record
 from basin.framework.solver import StoredPoints
 from basin.framework.space.lattice import Lattice
 from basin.framework.termination import Stop, TerminationReason
-from basin.sampling.candidates import Candidates, candidates_at, no_candidates
+from basin.sampling.candidates import Candidates, candidates_at
 from basin.sampling.sampler import Sampler, Wrapper
 
 #: The steps of a difference, and those with which a run goes on, as shares of its first width.
@@ -26,6 +25,8 @@ _GAIN = 0.2
 _PATIENCE, _CONSTRAINED_PATIENCE = 2, 8
 #: How often a run may go on from a neighbour that is better but for its constraints.
 _MOST_INFEASIBLE = 3
+#: So many neighbours that differ in several integers are tried, however short the run was.
+_ALWAYS_TRIED = 81
 _HOPELESS = (TerminationReason.UNBOUNDED, TerminationReason.NO_FINITE_VALUE)
 
 
@@ -94,6 +95,8 @@ class NeighbourCheck(Wrapper):
         tried: The infeasible neighbours from which the run has gone on.
     """
 
+    may_skip_points = True
+
     def __init__(self, inner: Sampler, lattice: Lattice) -> None:
         super().__init__(inner)
         self.lattice = lattice
@@ -107,11 +110,9 @@ class NeighbourCheck(Wrapper):
         return self.descents is None and self.inner.takes_substitutes
 
     def ask(self, solver: Any, count: int | None = None) -> Candidates:
-        if self.descents is None:
+        if self.descents is None or count is not None:
             return self.inner.ask(solver, count)
         domain = self.lattice.domain
-        if count is not None:
-            return no_candidates(domain.n)
         return candidates_at(domain.clip(self.descents.wanted), domain, solver.rules)
 
     def tell(self, solver: Any, told: Candidates) -> bool:
@@ -154,19 +155,18 @@ class NeighbourCheck(Wrapper):
     def _begin(self) -> None:
         """Try the neighbours of the best point, with no more work than the run has taken."""
         lattice, core, best = self.lattice, self.core, self.core.incumbent.point
-        self.centre_key, count = self._best_key(), lattice.columns.size
-        centre = lattice.whole_parts(best.points)
-        singles = centre + np.concatenate([np.eye(count), -np.eye(count)])
-        integers = singles = singles[lattice.holds(singles)]
-        if count > 1 and 2 * count * count <= self.evaluations / 2:
-            pairs = np.array([a + b for a, b in itertools.combinations(singles - centre, 2)])
-            integers = np.concatenate([singles, centre + pairs[pairs.any(axis=1)]])
-        axes = np.zeros((0, core.domain.n))
+        point, near, self.centre_key = best.points[0], best.internal[0], self._best_key()
+        singles, others = lattice.neighbours(point, max(self.evaluations // 2, _ALWAYS_TRIED))
+        starts = lattice.internal(singles, point, near)
+        axes = np.zeros((0, near.size))
         if 0 < len(singles) * lattice.reals.size <= self.evaluations:
             axes = core.axes(lattice.reals, _PROBE)
-        starts = lattice.internal(integers, best.points[0], best.internal[0])
+            # On a bound the folding hides a real's slope, so it also starts from just inside.
+            if ((inside := lattice.off_the_bounds(near)) != near).any():
+                starts = np.concatenate([starts, lattice.internal(singles, point, inside)])
+        wanted = np.concatenate([starts, lattice.internal(others, point, near)])
         reach = 3 * core.first_stds
-        self.descents = Descents(starts, len(singles), axes, reach, core.incumbent.value)
+        self.descents = Descents(wanted, len(starts), axes, reach, core.incumbent.value)
 
     def _go_on(self, descents: Descents, told: Candidates) -> None:
         core, incumbent = self.core, self.core.incumbent

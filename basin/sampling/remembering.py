@@ -73,6 +73,8 @@ class Remembering(Wrapper):
         batch: The inner sampler's.
     """
 
+    may_skip_points = True
+
     def __init__(self, inner: Sampler, known: KnownPoints) -> None:
         super().__init__(inner)
         self.known = known
@@ -85,7 +87,9 @@ class Remembering(Wrapper):
             if len(known.outcomes) * known.lattice.columns.size > _MOST_NUMBERS:
                 known.outcomes = {}
         rows = [row for row, key in enumerate(known.keys(drawn)) if known.claim(key)]
-        if known.is_complete and count is None:  # the caller goes on in spite of the stop
+        has_none = not (rows or known.has_new_points or solver.asynchronous)
+        if known.is_complete if count is None else has_none:
+            # The caller goes on in spite of the stop, or may have lost the last points.
             rows = list(range(len(drawn)))
         if rows or not len(drawn) or not known.has_new_points:
             return drawn.take(rows)

@@ -8,10 +8,16 @@ value is wasted. A sampler that needs the very points that it asked for gets the
 import math
 from typing import Any
 
+import numpy as np
+
 from basin._typing import Vector
 from basin.framework.solver import StoredPoints
 from basin.sampling.candidates import Candidates, Origin, join
+from basin.sampling.examination import Examination, is_doubtful
 from basin.sampling.sampler import Sampler, Wrapper
+
+#: A point counts as lost once this many batches' worth of others have come back.
+_OVERDUE = 3
 
 
 class Run(Wrapper):
@@ -25,7 +31,10 @@ class Run(Wrapper):
         handed_out: How many points have been handed out since then.
         arrived: The values that have come back since then, one candidate each.
         estimate: Its centre and the cost there, if that has been evaluated.
+        unmatched: How many points have come back since then that are none of the batch's.
     """
+
+    unmatched = 0
 
     def __init__(
         self, inner: Sampler, number: int = 0, regime: str = "small", allowance: float = math.inf
@@ -63,14 +72,20 @@ class Run(Wrapper):
     def tell(self, solver: Any, told: Candidates) -> bool:
         """Take back the whole batch itself, or any points with their ``origins``."""
         if told is not self.batch:
-            ended = [self._tell_one(solver, told.take([row])) for row in range(len(told))]
-            return any(ended)
-        self.batch, self.handed_out = None, 0
+            ends = [self._tell_one(solver, told.take([row])) for row in range(len(told))]
+            return any(ends)
+        self.batch = None
+        self.handed_out = self.unmatched = 0
         if self.arrived:
             self.arrived = []
         self.batches += 1
         self.evaluations += len(told.points)
-        return self.inner.tell(solver, told)
+        ended = self.inner.tell(solver, told)
+        if self.history.is_still and is_doubtful(self.inner, solver):
+            if not isinstance(self.inner, Examination):
+                self.inner = Examination(self.inner)
+            self.inner.begin(solver)
+        return ended
 
     def draw(self, solver: Any) -> Candidates:
         """The batch that the sampler is waiting for, without handing it out."""
@@ -107,7 +122,7 @@ class Run(Wrapper):
     def _tell_one(self, solver: Any, candidate: Candidates) -> bool:
         if self._row_of(candidate) is None and not self.inner.takes_substitutes:
             self.inner.inject(solver, candidate)
-            return False
+            return self._skip_if_overdue(solver)
         self.arrived.append(candidate)
         if len(self.arrived) < (self.core.popsize if self.batch is None else len(self.batch)):
             return False
@@ -117,10 +132,26 @@ class Run(Wrapper):
         if not (lag := lags[len(lags) // 2]):
             return self.tell(solver, self.batch)
         self.core.lag = lag
+        self.core.history.allow_for_lag(lag)
         try:
             return self.tell(solver, self.batch)
         finally:
             self.core.lag = 0
+
+    def _skip_if_overdue(self, solver: Any) -> bool:
+        """Reject the rows that are still out, if far more points have come back in their place."""
+        self.unmatched += 1
+        batch = self.batch
+        if batch is None or not self.handed_out or not self.inner.may_skip_points:
+            return False
+        if self.unmatched < _OVERDUE * (len(batch) + self.core.popsize):
+            return False
+        batch.costs, batch.constraints = np.full(len(batch), math.nan), [None] * len(batch)
+        for candidate in self.arrived:
+            row = self._row_of(candidate)
+            batch.costs[row] = candidate.costs[0]
+            batch.constraints[row] = candidate.constraints and candidate.constraints[0]
+        return self.tell(solver, batch)
 
     def _in_order(self, solver: Any, size: int) -> Candidates:
         """The arrivals as the batch, with other points in the rows that are still out."""

@@ -66,10 +66,14 @@ class Sampler(Record):
         history: Its recent values, by which runs are compared and ended.
         takes_substitutes: Whether late points and points from elsewhere may stand in for rows of
             a batch that are still out.
+        may_skip_points: Otherwise, whether rows that seem lost may count as rejected.
+        incumbent: The run's ``Incumbent``, if it is to return to its best point.
     """
 
     history: CostHistory
     takes_substitutes = False
+    may_skip_points = False
+    incumbent: Any = None
 
     def ask(self, solver: Any, count: int | None = None) -> Candidates:
         """The next batch, or else up to ``count`` further points."""
@@ -95,6 +99,11 @@ class Sampler(Record):
         self.inject(solver, best)
 
 
+def core_of(sampler: Sampler) -> Any:
+    """The sampler inside any wrappers."""
+    return getattr(sampler, "core", sampler)
+
+
 class Wrapper(Sampler):
     """A sampler that adds something to an ``inner`` one, and leaves the rest to it.
 
@@ -104,7 +113,7 @@ class Wrapper(Sampler):
 
     def __init__(self, inner: Sampler) -> None:
         self.inner, self.history = inner, inner.history
-        self.core: Any = getattr(inner, "core", inner)
+        self.core = core_of(inner)
 
     def stop(self, solver: Any) -> Stop | None:
         return self.inner.stop(solver)

@@ -25,7 +25,7 @@ from basin.sampling.remembering import KnownPoints, Remembering
 from basin.sampling.restarts import Restarts, another_start
 from basin.sampling.rules import rules_of
 from basin.sampling.run import Run
-from basin.sampling.sampler import Sampler, Start
+from basin.sampling.sampler import Sampler, Start, core_of
 from basin.sampling.schedule import STRATEGIES
 from basin.sampling.state import SamplerState
 
@@ -52,7 +52,9 @@ class SamplerStop(Criterion):
         if sampler is None:
             return None
         solver = self._solver
-        return (sampler.core if solver.integrality is None else sampler.leader).stop(solver)
+        if solver.integrality is None and sampler.core.stop(solver) is None:
+            return None  # which nothing around the core overrules
+        return sampler.leader.stop(solver)
 
 
 class SamplingSolver(Solver[SamplerStateT]):
@@ -112,12 +114,16 @@ class SamplingSolver(Solver[SamplerStateT]):
         """The sampler of one run."""
         raise NotImplementedError
 
+    def default_popsize(self, n: int) -> int:
+        """The population for ``n`` searched variables, if none is given."""
+        return default_popsize(n)
+
     def sampler_of_run(self, start: Start) -> Sampler:
         """That sampler, with what integers need around it."""
         sampler = self.new_sampler(start)
         if start.lattice is None:
             return sampler
-        if getattr(sampler, "core", sampler).incumbent is not None:
+        if core_of(sampler).incumbent is not None:
             sampler = NeighbourCheck(sampler, start.lattice)
         return sampler if start.known is None else Remembering(sampler, start.known)
 
@@ -264,7 +270,7 @@ class SamplingSolver(Solver[SamplerStateT]):
             return self.popsize
         # With more points in flight than a generation holds, all would arrive late.
         workers = problem.evaluator.workers if self.asynchronous else 1
-        return max(default_popsize(n), math.ceil(workers / self.populations))
+        return max(self.default_popsize(n), math.ceil(workers / self.populations))
 
 
 def _max_restarts(given: Any, restarts: str | None) -> float | None:

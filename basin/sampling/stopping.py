@@ -8,13 +8,20 @@ from basin._core.cma.cost_history import CostHistory
 from basin.framework.record import Record, restore_kernel
 from basin.framework.termination import Stop, TerminationReason
 
+#: A run stagnates after this many generations more than its window.
+_PATIENCE = 110
+
 
 class RunHistory(CostHistory, Record):
     """A :class:`CostHistory` over the spans of generations that Hansen's tutorial advises."""
 
     def __init__(self, n: int, popsize: int) -> None:
         window = 10 + math.ceil(30 * n / popsize)
-        super().__init__(window, window + 110)
+        super().__init__(window, window + _PATIENCE)
+
+    def allow_for_lag(self, lag: int) -> None:
+        """Wait longer for progress, since values come back this many generations late."""
+        self.patience = max(self.patience, (self.window + _PATIENCE) * (1 + lag))
 
     def __getstate__(self) -> dict[str, Any]:
         return copy.deepcopy(self.save())
@@ -26,8 +33,6 @@ class RunHistory(CostHistory, Record):
 
 def explain(finding: str, history: CostHistory, tol_x: float, tol_fun: float) -> Stop:
     """The stop for what ``history.converged`` or ``history.stalled`` has found."""
-    if finding == "stagnant" and tol_fun and history.is_at_noise_floor():
-        return at_noise_floor(history)
     if finding in ("steps", "values") and history.least == -math.inf:
         return Stop(
             TerminationReason.NO_IMPROVEMENT,

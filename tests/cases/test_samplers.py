@@ -132,7 +132,7 @@ def test_every_point_meets_linear_equalities_and_the_bounds(options):
     )
     points = np.array(seen.points)
     assert np.abs(points @ matrix.T - [1, 0, 2]).max() < 1e-10
-    assert 0 <= points[:, :3].min() and points[:, :3].max() <= 1
+    assert points[:, :3].min() >= 0 and points[:, :3].max() <= 1
     accuracy = 0.3 if "method" in options else 1e-5
     np.testing.assert_allclose(result.x, [0.5, 0.25, 0, 2, 0.25, 7], atol=accuracy)
 
@@ -226,3 +226,31 @@ def test_with_noise_lattice_points_are_evaluated_again():
     seen = Recorder(sphere)
     basin.minimize(seen, [1, 1], integrality=True, noise="reevaluate", max_evals=200, seed=1)
     assert len(np.unique(seen.points, axis=0)) < seen.calls
+
+
+def lost_peak(p):
+    t = np.linspace(100, 400, 40)
+    with np.errstate(all="ignore"):
+        model = p[0] * np.exp(-0.5 * ((t - p[1]) / p[2]) ** 2)
+    return np.sum((model - np.exp(-0.5 * ((t - 250) / 30) ** 2)) ** 2)
+
+
+def test_a_plateau_on_which_the_model_misses_the_data_is_no_success():
+    for seed in SEEDS:
+        result = basin.minimize(lost_peak, [1, 80, 3], sigma=[0.5, 3, 1], seed=seed)
+        assert result.success == (result.fun < 1e-9)
+
+
+def test_a_variable_that_is_never_used_does_not_prevent_success():
+    for seed in SEEDS:
+        assert basin.minimize(lambda x: (x[0] - 1) ** 2 + 2, [3, 2], seed=seed).success
+
+
+@pytest.mark.parametrize("integrality", [None, [True, False, False]])
+@pytest.mark.parametrize("told", [lambda x: x, lambda x: x.round(12)], ids=["exact", "rounded"])
+def test_ask_and_tell_gets_through_the_last_checks(integrality, told):
+    search = basin.AskTell([3, 2, 1], seed=1, integrality=integrality, max_evals=20_000)
+    while not search.stop():
+        x = told(search.ask(1)[0])
+        search.tell(x, (x[0] - 1) ** 2 + (x[1] - 1) ** 2 + 2)
+    assert search.result.success

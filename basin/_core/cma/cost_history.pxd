@@ -2,7 +2,7 @@ cdef class CostHistory:
     cdef readonly size_t window
     cdef public size_t patience, generations, thinnings, flat_for, rejected_for
     cdef public double level, gap, scale, last_variation, spread, least, precision
-    cdef public bint scale_is_final, stagnant, noteworthy
+    cdef public bint scale_is_final, stagnant, noteworthy, is_still
     cdef double[::1] recent
     cdef double[:, ::1] long_run
     cdef Py_ssize_t[:, ::1] ranks

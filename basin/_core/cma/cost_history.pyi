@@ -16,6 +16,7 @@ class CostHistory:
     precision: float
     stagnant: bool
     noteworthy: bool
+    is_still: bool
     def __init__(self, window: int, patience: int) -> None: ...
     def save(self) -> dict[str, Any]: ...
     def add(

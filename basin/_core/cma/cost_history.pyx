@@ -43,7 +43,7 @@ cdef class CostHistory:
 
     ``least`` is the run's best value, which its owner sets: ``-inf`` if that did not repeat. The
     last generation is ``noteworthy`` if it was better, or so far above that the run may have
-    settled there.
+    settled there. It ``is_still`` if its values vary so little that the run may be ending.
     """
 
     def __init__(self, size_t window, size_t patience):
@@ -183,6 +183,7 @@ cdef class CostHistory:
             self.long_run[0, entries - 1], self.long_run[1, entries - 1] = progress, median
             if entries % REVIEW_EVERY == 0:
                 self.review(entries)
+        self.is_still = self.stagnant or self.gap <= 1e-6 * fabs(median) + 1e-9 * self.scale
 
     cdef void find_scale(self, double variation, double spread) noexcept nogil:
         if not 0 < variation < INFINITY:

@@ -13,6 +13,7 @@ import numpy as np
 
 from basin._typing import Mask, Matrix, Vector
 from basin.framework.differences.step_sizes import DOUBLE
+from basin.framework.evidence.floor import is_singular_minimum
 from basin.framework.evidence.noise import Noise
 from basin.framework.evidence.stencil import Stencil, Surroundings
 
@@ -119,8 +120,15 @@ class Survey:
 
     def examine(self, stencil: Stencil) -> Finding:
         """Survey the space of a first ``stencil``'s directions."""
-        held, level = self._held(stencil), self._is_level(stencil)
-        level &= ~held
+        held = self._held(stencil)
+        finding = self._by_parabolas(stencil, held)
+        if finding.kind in ("slope", "plateau") and self.level <= _PRECISE * self.magnitude:
+            if is_singular_minimum(self.around, stencil.moves[~held], self.unseen):
+                return Finding("minimum")
+        return finding
+
+    def _by_parabolas(self, stencil: Stencil, held: Mask) -> Finding:
+        level = self._is_level(stencil) & ~held
         finding = self._by_models(stencil, held, ~held & ~level & np.isfinite(stencil.bends))
         if finding.kind == "lower":
             return finding

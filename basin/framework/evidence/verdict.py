@@ -52,13 +52,17 @@ def stuck(noise: Noise, figures: str, rejected: bool = False, given: str | None 
     )
 
 
-def level_along(names: Sequence[str], noise: Noise | None = None) -> Stop:
+def level_along(
+    names: Sequence[str],
+    noise: Noise | None = None,
+    advice: str = "give bounds and use method='cma-es'",
+) -> Stop:
     """The failure of a search on a plateau, where the variables with these names have no effect."""
     beyond = f" beyond its noise of {noise.level:.3g}" if noise and noise.kind == "noise" else ""
     return Stop(
         TerminationReason.FLAT_VALUES,
         f"the value does not change with {_listed(names)}{beyond} here, so this is a plateau or a "
-        "wide step and may be no minimum: start elsewhere, or give bounds and use method='cma-es'",
+        f"wide step and may be no minimum: start elsewhere, or {advice}",
     )
 
 

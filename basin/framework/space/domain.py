@@ -122,7 +122,7 @@ class Domain(Record):
         """Of one entry for each variable, those of the variables that are not fixed."""
         return values if self.free is None else values[..., self.free]
 
-    def widen(self, values: Vector) -> Vector:
+    def widen(self, values: Any) -> Vector:
         """One number for each searched variable, with 0 put in for each fixed one."""
         if self.free is None:
             return values

@@ -67,7 +67,7 @@ class Subspace(Domain):
         added = np.zeros(self.basis.shape[0], values.dtype)
         return self.reduced.searched(np.concatenate([values[self.others], added]))
 
-    def widen(self, values: Vector) -> Vector:
+    def widen(self, values: Any) -> Vector:
         reduced, widened = self.reduced.widen(values), np.empty(self.x0.size)
         widened[self.others] = reduced[: self.others.size]
         along = reduced[self.others.size :, np.newaxis]

@@ -19,10 +19,16 @@ def stop_of(sampler: Any, tol_x: float, tol_fun: float, stalls: bool = True) -> 
     finding = history.converged(tol_x, tol_fun)
     if finding is None and stalls:
         if trouble := sampler.distribution.degenerate():
-            if tol_fun and trouble == "ill-conditioned" and history.is_at_noise_floor():
-                return at_noise_floor(history)
             return _explain_degenerate(trouble, sampler.distribution)
         finding = history.stalled()
+        # Without an incumbent the caller has declared noise. Otherwise it has to be measured.
+        if (
+            finding == "stagnant"
+            and sampler.incumbent is None
+            and tol_fun
+            and history.is_at_noise_floor()
+        ):
+            return at_noise_floor(history)
     return None if finding is None else explain(finding, history, tol_x, tol_fun)
 
 

@@ -9,13 +9,12 @@ from basin._core.linalg.ranking import ranking
 from basin._typing import Indices, Matrix, Vector
 from basin.framework.record import Record
 from basin.sampling.candidates import Candidates
-from basin.sampling.solver import default_popsize
 
 #: The share of chance in the ranking above which the objective counts as noisy.
 _NOISY = 0.2
-#: The population is then at least this many times the default one,
-_NOISY_POPULATION = 4
-#: and at most this many times the first, with points that take at most this many numbers.
+#: Above this share, a search that has stalled before keeps widening, by this over n + 10.
+_MOSTLY_CHANCE, _PUSH = 0.5, 2.0
+#: A population is at most this many times the first, and takes at most this many numbers.
 _MOST_GROWTH, _MOST_NUMBERS = 512, 2**24
 #: σ grows by this factor with the population, since noise has made it shrink too soon.
 _WIDENING = 2.0
@@ -45,7 +44,8 @@ class Reevaluation(Record):
     The distance between a point's two ranks tells how much of the ranking is chance (as in
     UH-CMA-ES: Hansen, Niederberger, Guzzella and Koumoutsakos 2009). While that is much and the
     values do not fall, the population doubles (as in pcCMSA-ES: Hellwig and Beyer 2016). New
-    points average the noise as well as repeats of old ones do, and they explore too.
+    points average the noise as well as repeats of old ones do, and they explore too. With each
+    doubling the samples also spread and the mean slows, so that it averages over generations.
 
     It is both an evaluation policy and an adjustment.
 
@@ -64,7 +64,7 @@ class Reevaluation(Record):
         self.popsize, self.values = len(points), None
 
     def wanted(self) -> Indices:
-        rows = np.r_[: self.popsize, : max(1, self.popsize // 20)]
+        rows = np.r_[: self.popsize, : max(1, self.popsize // 40)]
         return rows if self.values is None else rows[:0]
 
     def record(self, rows: Indices, values: Vector) -> None:
@@ -80,23 +80,23 @@ class Reevaluation(Record):
         return values[:count].copy()
 
     def adjust(self, sampler: Any, generation: Candidates, values: Vector) -> None:
-        if self.chance < _NOISY:
+        may_widen = self.popsize > self.first_popsize and sampler.history.spread < 1
+        if may_widen and self.chance > _MOSTLY_CHANCE:
+            sampler.distribution.sigma *= 1 + _PUSH / (sampler.domain.n + 10)
+        if self.chance < _NOISY or len(self.levels) < _span(sampler):
             return
-        n, first = sampler.domain.n, self.first_popsize
-        least = first * math.ceil(_NOISY_POPULATION * default_popsize(n) / first)
-        if self.popsize < least:
-            sampler.resize(least)
-        elif len(self.levels) < _span(sampler) or _fall(np.array(self.levels)) > 1:
-            return
-        elif 2 * self.popsize <= min(_MOST_GROWTH * first, _MOST_NUMBERS / n):
+        most = min(_MOST_GROWTH * self.first_popsize, _MOST_NUMBERS / sampler.domain.n)
+        if _fall(np.array(self.levels)) < 0 and 2 * self.popsize <= most:
             sampler.resize(2 * self.popsize)
             sampler.distribution.sigma *= _WIDENING
-        self.levels = []
+            sampler.distribution.mean_rate = self.first_popsize / sampler.popsize
+            sampler.history.forget()
+            self.levels = []
 
 
 def _span(sampler: Any) -> int:
     """The generations in which the values have to fall."""
-    return 10 + min(sampler.domain.n, 100)
+    return 25 + min(sampler.domain.n, 100)
 
 
 def _fall(series: Vector) -> float:

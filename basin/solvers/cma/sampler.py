@@ -99,6 +99,10 @@ class CmaSampler(GenerationSampler):
         axes[:, columns] = spread * factor / np.abs(factor / self.first_stds[columns]).max()
         return axes
 
+    def narrowed_freely(self) -> bool:
+        """The steps also shrink in a valley that is too narrow to follow."""
+        return super().narrowed_freely() and self.distribution.covariance.condition < 1e7
+
     def resize(self, popsize: int) -> None:
         """Go on with another population."""
         self.popsize, self.distribution = popsize, self.distribution.with_popsize(popsize)

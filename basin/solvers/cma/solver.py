@@ -41,7 +41,8 @@ class CmaEs(SamplingSolver[CmaEsState]):
         evaluate_mean: Whether the mean is evaluated in the same batch as each generation, the
             first at ``init``. If not, it is tried once, when the run ends.
         integrality: True for each variable that takes whole numbers only.
-        popsize: Points in a generation. The default is 4 + ⌊3 ln n⌋.
+        popsize: Points in a generation. The default is 4 + ⌊3 ln n⌋, and twice that plus 20 with
+            ``noise="reevaluate"``.
         covariance: ``"full"``, or ``"diagonal"`` for sep-CMA-ES, which is linear in n.
         decomposition: ``"cholesky"`` (what ``"auto"`` picks), ``"lapack"``, or ``"jacobi"``,
             with which a seed gives the same run on every CPU.
@@ -143,6 +144,10 @@ class CmaEs(SamplingSolver[CmaEsState]):
             return PolicySampler(sampler, Surrogate(start.domain, self.surrogate_batch, portable))
         return sampler
 
+    def default_popsize(self, n: int) -> int:
+        usual = super().default_popsize(n)
+        return 2 * usual + 20 if self.noise == "reevaluate" else usual
+
     def check_size(self, n: int, popsize: int, constrained: bool) -> None:
         if self.surrogate:
             require_surrogate_fits(n, constrained)
@@ -161,7 +166,8 @@ class CmaEs(SamplingSolver[CmaEsState]):
         if self.evaluate_mean or stop.reason in _NO_LAST_TRY or not math.isnan(state.cost):
             return
         if state.started and state.sampler and problem.counts.nfev < problem.max_nfev:
-            centre, known = self.centre(state), state.start and state.start.known
+            assert state.start is not None
+            centre, known = self.centre(state), state.start.known
             if known is None or not known.recall(centre):
                 evaluate(problem, centre)
                 if known is not None:

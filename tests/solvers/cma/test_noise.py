@@ -25,7 +25,7 @@ def test_reevaluation_ends_ten_times_closer_on_a_noisy_sphere():
 
 def test_without_noise_reevaluation_adds_one_point_and_the_mean():
     result = basin.minimize(sphere, np.ones(10), seed=1, noise="reevaluate", max_iter=20)
-    assert result.nfev == 21 * (10 + 1 + 1)
+    assert result.nfev == 21 * (40 + 1 + 1)
 
 
 @pytest.mark.parametrize("popsize", [None, 16])
@@ -33,15 +33,15 @@ def test_the_population_grows_in_whole_multiples_only_while_noise_decides(popsiz
     def sizes(noise):
         random, found = np.random.default_rng(1), []
         search = basin.AskTell(np.ones(4), 1, seed=1, noise="reevaluate", popsize=popsize)
-        for _ in range(80):
+        for _ in range(120):
             points = search.ask()
             found.append(len(np.unique(points, axis=0)))
             search.tell(points, (points**2).sum(axis=1) + noise * random.normal(size=len(points)))
         return np.array(found)
 
-    first, noisy = popsize or 8, sizes(0.1)
+    first, noisy = popsize or 36, sizes(0.1)
     assert (sizes(0) == first).all()
-    assert noisy[-1] >= 64 and not (noisy % first).any()
+    assert noisy[-1] > first and not (noisy % first).any()
 
 
 @pytest.mark.parametrize("noise", ["expand", "reevaluate"])
