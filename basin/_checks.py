@@ -2,7 +2,6 @@
 
 import difflib
 import math
-import os
 from collections.abc import Callable, Collection, Iterable
 from decimal import Decimal
 from numbers import Integral, Real
@@ -172,18 +171,15 @@ def step_sizes(name: str, value: Any, n: int) -> Vector:
 
 
 def fits_in_memory(what: str, doubles: float, alternative: str) -> None:
-    """Refuse a workspace of ``doubles`` float64 numbers that this machine cannot hold."""
+    """Refuse a workspace of ``doubles`` float64 numbers that this process may not hold."""
     needed = 8 * min(doubles, 1e300)  # a larger int would not convert to a float
-    if needed > 2**27 and needed > (available := _memory_size()):
+    if needed <= 2**27:
+        return
+    from basin._system.memory import tightest_limit
+
+    limit = tightest_limit()
+    if needed > limit.size:
         raise ValueError(
-            f"{what} needs {needed / 2**30:,.1f} GiB, but this machine has "
-            f"{available / 2**30:,.1f} GiB of memory: {alternative}"
+            f"{what} needs {needed / 2**30:,.1f} GiB, but {limit.source} "
+            f"{limit.size / 2**30:,.1f} GiB of memory: {alternative}"
         )
-
-
-def _memory_size() -> float:
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError, OSError):
-        # Windows does not say, but it also does not overcommit: the allocation itself fails.
-        return 2.0**40

@@ -20,7 +20,7 @@ LAYERS = [
     {"framework"},
     {"evaluation"},
     {"_checks", "_extras"},
-    {"_core"},
+    {"_core", "_system"},
     {"_typing", "_version"},
 ]
 DEPTH = {part: depth for depth, parts in enumerate(LAYERS) for part in parts}
