@@ -7,8 +7,17 @@ import sys
 import time
 
 import psutil
+import pytest
 
 from tests.programs import environment
+
+#: A program that does nothing for a long time.
+SLEEPER = [sys.executable, "-I", "-S", "-c", "import time; time.sleep(1000)"]
+
+needs_fork = pytest.mark.skipif(sys.platform == "win32", reason="Windows has no fork")
+needs_signals = pytest.mark.skipif(
+    sys.platform == "win32", reason="Windows has no signals to end or suspend a job with"
+)
 
 
 def eventually(condition, seconds=60):
@@ -32,14 +41,15 @@ def assert_ended(pids):
 
 
 @contextlib.contextmanager
-def started(source, directory, *arguments):
+def started(source, directory, *arguments, **changes):
     """A Python program in a process group of its own, as a terminal would start it."""
     # A test run in the background would hand down SIGINT as ignored.
     prelude = f"import signal; signal.signal({signal.SIGINT:d}, signal.default_int_handler)\n"
     with subprocess.Popen(
         [sys.executable, "-c", prelude + source, *map(str, arguments)],
         cwd=directory,
-        env=environment(),
+        env=environment(**changes),
+        stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         text=True,
         start_new_session=True,
@@ -48,3 +58,12 @@ def started(source, directory, *arguments):
             yield program
         finally:
             program.kill()
+
+
+def signal_job(program, number, pause=0.0):
+    """Signal a program and all that it has started, the youngest first, as a scheduler may."""
+    leader = psutil.Process(program.pid)
+    for process in [*reversed(leader.children(recursive=True)), leader]:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            process.send_signal(number)
+        time.sleep(pause)

@@ -4,10 +4,13 @@ import contextlib
 import json
 import math
 import os
+import shutil
 import sqlite3
+import tempfile
+import urllib.parse
 import zlib
 from collections.abc import Iterator
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -52,6 +55,13 @@ def path_of(name: str, given: Any) -> Path:
     return path
 
 
+def uri_of(path: PurePath) -> str:
+    """An absolute path as SQLite takes it, which refuses the server of a UNC path as a host."""
+    text = path.as_posix()
+    quoted = urllib.parse.quote(os.fsencode(text), safe="/:")
+    return f"file://{quoted}" if text.startswith("/") else f"file:///{quoted}"
+
+
 class Entry(NamedTuple):
     """A stored evaluation. ``closing`` marks one that was made after the last iteration."""
 
@@ -73,24 +83,35 @@ class Reader:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        # A run killed as it opened or closed the file leaves a change that must be rolled back.
+        with contextlib.ExitStack() as held, self.reading():
+            try:
+                self._open(path, held)
+            except sqlite3.Error as error:
+                # SQLite must write in order to take up the log or journal of a killed run.
+                refused = error.sqlite_errorname.startswith(("SQLITE_CANTOPEN", "SQLITE_READONLY"))
+                if not refused or not os.access(path, os.R_OK):
+                    raise
+                held.close()
+                self._open(
+                    _copy_into(held.enter_context(tempfile.TemporaryDirectory()), path), held
+                )
+            self._held = held.pop_all()
+
+    def _open(self, path: Path, held: contextlib.ExitStack) -> None:
+        # A run killed in the middle of a change leaves a journal that must be rolled back.
         mode = "rw" if path.with_name(f"{path.name}-journal").exists() else "ro"
-        with self.reading():
-            self._database = sqlite3.connect(f"{path.as_uri()}?mode={mode}", uri=True)
-        try:
-            with self.reading():
-                self._database.execute("PRAGMA trusted_schema = OFF")
-                self._database.execute("BEGIN")
-                self.is_blank = self._check_header()
-        except BaseException:
-            self._database.close()
-            raise
+        # Without a write-ahead log, a reader must find a gap between the run's commits.
+        self._database = sqlite3.connect(f"{uri_of(path)}?mode={mode}", timeout=60, uri=True)
+        held.callback(self._database.close)
+        self._database.execute("PRAGMA trusted_schema = OFF")
+        self._database.execute("BEGIN")
+        self.is_blank = self._check_header()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._database.close()
+        self._held.close()
 
     @contextlib.contextmanager
     def reading(self) -> Iterator[None]:
@@ -204,6 +225,14 @@ class Reader:
         stored = self.encoded(name)
         with self.reading():
             return stored and decode(*stored)
+
+
+def _copy_into(folder: str, path: Path) -> Path:
+    """Copy a checkpoint with its log or journal, and without their permissions."""
+    for name in (path.name, f"{path.name}-wal", f"{path.name}-journal"):
+        with contextlib.suppress(FileNotFoundError):
+            shutil.copyfile(path.with_name(name), Path(folder, name))
+    return Path(folder, path.name)
 
 
 class _RefusalError(Exception):

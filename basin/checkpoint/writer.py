@@ -1,17 +1,23 @@
-"""Writes a run's file, and keeps other runs from doing so."""
+"""Writes a run's file."""
 
 import contextlib
 import json
+import os
 import sqlite3
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from time import perf_counter
+from time import perf_counter, sleep
 from typing import Any
 
+from basin._system.mounts import is_on_network
 from basin.checkpoint.file import APPLICATION_ID, FORMAT_VERSION, TABLES, checksum
+from basin.checkpoint.locks import LogGuard
+from basin.checkpoint.locks import locked as locked
 
 #: The share of a run's time that each kind of periodic work may take.
 _SHARE = 0.005
+#: Seconds for which a reader may keep the writer waiting, as one can without a write-ahead log.
+_PATIENCE_FOR_A_READER = 600.0
 
 
 class Throttle:
@@ -31,39 +37,6 @@ class Throttle:
         self._next = self._began + (perf_counter() - self._began) / _SHARE
 
 
-@contextlib.contextmanager
-def locked(path: Path) -> Iterator[None]:
-    """Hold the lock of a checkpoint, which the system takes back if this process dies.
-
-    It is SQLite's lock on an empty file beside the checkpoint, which itself stays open to readers.
-    """
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"the checkpoint {path} cannot be made: create its directory")
-    lock = path.with_name(f"{path.name}-lock")
-    with contextlib.ExitStack() as held:
-        try:
-            database = held.enter_context(contextlib.closing(_connect(lock)))
-            database.execute("PRAGMA journal_mode = OFF")
-            database.execute("BEGIN EXCLUSIVE")
-            # Its last holder may have removed it since it was opened.
-            in_use = not lock.exists()
-        except sqlite3.Error as error:
-            in_use = error.sqlite_errorname.startswith(("SQLITE_BUSY", "SQLITE_READONLY_DBMOVED"))
-            if not in_use:
-                raise OSError(f"the checkpoint {path} cannot be written: {error}") from error
-        if in_use:
-            raise ValueError(f"{path} is in use by a live run: end that, or choose another path")
-        try:
-            yield
-        finally:
-            with contextlib.suppress(OSError):  # Windows does not remove an open file
-                lock.unlink()
-
-
-def _connect(lock: Path) -> sqlite3.Connection:
-    return sqlite3.connect(lock, timeout=0, check_same_thread=False)
-
-
 class Writer:
     """Adds rows to a checkpoint. Each is safe from the death of the process once it is written.
 
@@ -76,14 +49,24 @@ class Writer:
         """Open the file, and make its tables if ``settings`` for a new run are given."""
         self.error: sqlite3.Error | OverflowError | None = None
         self._syncing = Throttle()
-        self._database = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
+        self._pid = os.getpid()
+        self._guard: LogGuard | None = None
+        self._database = sqlite3.connect(
+            path, timeout=0.25, isolation_level=None, check_same_thread=False
+        )
         self._execute("PRAGMA trusted_schema = OFF")
-        # A commit to the write-ahead log does not wait for the disk, yet a power cut cannot
-        # damage the file.
-        for statement in _switch_to("WAL"):
+        # On macOS, a plain fsync leaves the data in the drive's cache.
+        self._execute("PRAGMA fullfsync = ON")
+        # A commit to the write-ahead log does not wait for the disk, yet a power cut cannot damage
+        # the file. But the log's index is shared memory, which machines cannot share.
+        has_log = not is_on_network(path)
+        for statement in _switch_to("WAL") if has_log else _ROLLBACK_JOURNAL:
             self._execute(statement)
         if settings is not None:
             self._create(settings)
+        if has_log:
+            self._execute("PRAGMA user_version")  # the first read opens the log
+            self._guard = LogGuard(path)
 
     def _create(self, settings: Mapping[str, Any]) -> None:
         with self.together():
@@ -95,11 +78,19 @@ class Writer:
                 self.put("settings", name, json.dumps(value))
 
     def _execute(self, statement: str, *values: Any) -> None:
-        if self.error is None:
+        deadline = None
+        while self.error is None and self._pid == os.getpid():
             try:
                 self._database.execute(statement, values)
+                return
             except (sqlite3.Error, OverflowError) as error:
-                self.error = error
+                # The wait is here and not in SQLite, where Ctrl-C could not end it.
+                deadline = deadline or perf_counter() + _PATIENCE_FOR_A_READER
+                busy = getattr(error, "sqlite_errorname", "") == "SQLITE_BUSY"
+                if not busy or perf_counter() > deadline:
+                    self.error = error
+                else:
+                    sleep(0.01)
 
     def fits(self, size: int) -> bool:
         """Whether SQLite can hold a row of ``size`` bytes."""
@@ -129,11 +120,22 @@ class Writer:
 
     def close(self) -> None:
         """Leave a single file, unless the disk is full or somebody is reading it."""
-        with contextlib.closing(self._database), contextlib.suppress(sqlite3.Error):
-            self._database.execute("PRAGMA busy_timeout = 0")
-            self._database.execute("PRAGMA wal_checkpoint(PASSIVE)")
-            for statement in _switch_to("DELETE"):
-                self._database.execute(statement)
+        if self._pid != os.getpid():
+            return  # a forked child is unwinding through its parent's run
+        with contextlib.ExitStack() as steps, contextlib.suppress(sqlite3.Error):
+            if self._guard is not None:
+                steps.callback(self._guard.close)
+            steps.callback(self._database.close)
+            if self._guard is not None:
+                self._database.execute("PRAGMA busy_timeout = 0")
+                self._database.execute("PRAGMA wal_checkpoint(PASSIVE)")
+                self._guard.unlock()
+                for statement in _switch_to("DELETE"):
+                    self._database.execute(statement)
+
+
+# This also moves the log of a run that was killed on another disk into the file.
+_ROLLBACK_JOURNAL = ("PRAGMA synchronous = FULL", "PRAGMA journal_mode = DELETE")
 
 
 def _switch_to(mode: str) -> tuple[str, ...]:

@@ -2,9 +2,7 @@
 
 import errno
 import functools
-import signal
 import sqlite3
-import sys
 import time
 from collections import Counter, deque
 from contextlib import closing
@@ -224,10 +222,9 @@ basin.minimize(model, np.zeros(8), seed=1, **options)
 """
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="uses SIGKILL")
 @pytest.mark.parametrize(
     ("n_jobs", "kills"),
-    [(1, 3), *(pytest.param(n_jobs, 20, marks=pytest.mark.slow) for n_jobs in (1, 2))],
+    [(1, 3), (2, 3), *(pytest.param(n_jobs, 20, marks=pytest.mark.slow) for n_jobs in (1, 2))],
 )
 def test_a_run_that_is_killed_again_and_again(tmp_path, n_jobs, kills):
     log, path, budget = tmp_path / "calls", tmp_path / "run.db", 100 * (kills + 1)
@@ -242,7 +239,7 @@ def test_a_run_that_is_killed_again_and_again(tmp_path, n_jobs, kills):
         with started(KILLED, tmp_path, n_jobs, budget) as program:
             eventually(lambda: len(calls()) >= moment or program.poll() == 0)  # noqa: B023
             time.sleep(generator.uniform(0, 0.002))
-            program.send_signal(signal.SIGKILL)
+            program.kill()
     with started(KILLED, tmp_path, n_jobs, budget) as program:
         assert program.wait() == 0
 

@@ -1,4 +1,4 @@
-"""Atomic claims on memory that processes share, and a worker's watch on its parent."""
+"""Atomic claims on memory that processes share, a worker's watch on its parent, and file locks."""
 
 cimport numpy as cnp
 from libc.stdint cimport int64_t
@@ -8,6 +8,7 @@ cnp.import_array()
 cdef extern from "runtime/sharing.h" nogil:
     bint basin_swap(int64_t* cell, int64_t expected, int64_t wanted)
     void basin_end_group_at_eof(int descriptor)
+    bint basin_set_read_lock(int descriptor, int64_t start, int64_t length, bint on)
 
 
 cdef int64_t* cells_of(cnp.ndarray cells) except NULL:
@@ -53,3 +54,8 @@ def end_group_at_eof(int descriptor):
     """
     with nogil:
         basin_end_group_at_eof(descriptor)
+
+
+def set_read_lock(int descriptor, int64_t start, int64_t length, bint on):
+    """Take or drop a read lock that belongs to the open file. False if the system does not."""
+    return basin_set_read_lock(descriptor, start, length, on)

@@ -1,0 +1,144 @@
+"""Locks that the system takes back when this process dies, and at no other time.
+
+POSIX drops all of a process's record locks on a file when the process closes any descriptor of
+it, as copying the file does. SQLite's locks are of that kind. These belong to one open file.
+"""
+
+import contextlib
+import errno
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+from basin._core.runtime.sharing import set_read_lock
+
+# The bytes that each connection to a database in WAL mode keeps a read lock on, as the start and
+# the length. They are part of SQLite's file format: see https://sqlite.org/walformat.html.
+_SHARED_BYTES = {"": (0x4000_0002, 510), "-shm": (128, 1)}
+
+_descriptors: set["_Descriptor"] = set()
+
+
+class _Descriptor:
+    """An open file that a forked child does not keep, lest its locks outlive this process."""
+
+    def __init__(self, path: Path, flags: int) -> None:
+        self.number = os.open(path, flags, 0o666)
+        _descriptors.add(self)
+
+    @property
+    def is_open(self) -> bool:
+        return self in _descriptors
+
+    def close(self) -> None:
+        if self.is_open:
+            _descriptors.remove(self)
+            os.close(self.number)
+
+
+@contextlib.contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Keep other runs from a checkpoint, in this process or another.
+
+    The lock is on an empty file beside the checkpoint, which itself stays open to readers.
+    """
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"the checkpoint {path} cannot be made: create its directory")
+    lock = path.with_name(f"{path.name}-lock")
+    try:
+        held = _acquire(lock)
+    except OSError as error:
+        unsupported = error.errno in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+        cause = "its file system has no locks: choose another disk" if unsupported else error
+        raise OSError(f"the checkpoint {path} cannot be written: {cause}") from error
+    if held is None:
+        raise ValueError(f"{path} is in use by a live run: end that, or choose another path")
+    try:
+        yield
+    finally:
+        if held.is_open:
+            _release(held, lock)
+
+
+def _acquire(lock: Path) -> _Descriptor | None:
+    while True:
+        with contextlib.ExitStack() as undo:
+            held = _Descriptor(lock, os.O_RDWR | os.O_CREAT)
+            undo.callback(held.close)
+            if not _try_to_lock(held.number):
+                return None
+            # Its last holder may have removed it since it was opened.
+            with contextlib.suppress(FileNotFoundError):
+                if os.path.samestat(os.fstat(held.number), lock.stat()):
+                    undo.pop_all()
+                    return held
+
+
+if sys.platform == "win32":
+    import msvcrt
+
+    def _try_to_lock(descriptor: int) -> bool:
+        # Nobody may read a locked byte, so it lies far beyond what a copy would ask for.
+        os.lseek(descriptor, 1 << 30, os.SEEK_SET)
+        try:
+            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+        except PermissionError:
+            return False
+        return True
+
+    def _release(held: _Descriptor, lock: Path) -> None:
+        with contextlib.suppress(OSError):
+            msvcrt.locking(held.number, msvcrt.LK_UNLCK, 1)
+        held.close()
+        # Windows removes no open file, so this cannot take it from its next holder.
+        with contextlib.suppress(OSError):
+            lock.unlink()
+
+else:
+    import fcntl
+
+    def _try_to_lock(descriptor: int) -> bool:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return False
+        return True
+
+    def _release(held: _Descriptor, lock: Path) -> None:
+        with contextlib.suppress(OSError):
+            lock.unlink()
+        held.close()
+
+    def _close_all() -> None:
+        for descriptor in list(_descriptors):
+            descriptor.close()
+
+    os.register_at_fork(after_in_child=_close_all)
+
+
+class LogGuard:
+    """Doubles the locks by which SQLite sees that a write-ahead log is in use.
+
+    Without them, another program that opens the file resets the log's index, and deletes the log
+    when it closes the file. Windows needs no guard, since its locks belong to the handle.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self._held: list[tuple[_Descriptor, int, int]] = []
+        for suffix, (start, length) in _SHARED_BYTES.items() if os.name == "posix" else ():
+            with contextlib.suppress(OSError):
+                file = _Descriptor(path.with_name(path.name + suffix), os.O_RDONLY)
+                self._held.append((file, start, length))
+                set_read_lock(file.number, start, length, True)
+
+    def unlock(self) -> None:
+        """Let the writer itself end the log."""
+        for file, start, length in self._held:
+            if file.is_open:
+                set_read_lock(file.number, start, length, False)
+
+    def close(self) -> None:
+        """Close the files. That drops SQLite's own locks, so it comes after SQLite has closed."""
+        for file, _, _ in self._held:
+            file.close()
