@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-from joblib import cpu_count
 from joblib.parallel import (
     BACKENDS,
     EXTERNAL_BACKENDS,
@@ -18,7 +17,9 @@ from joblib.parallel import (
 from basin import _checks, _extras
 from basin._core.runtime.native import NativeFunction
 from basin.evaluation.batch import Task
+from basin.evaluation.cores import usable_cores
 from basin.evaluation.evaluator import Evaluator
+from basin.evaluation.processes.options import WorkerOptions
 from basin.evaluation.processes.pool import ProcessPool
 from basin.evaluation.remote.dask_cluster import DaskPool
 from basin.evaluation.remote.joblib_backend import BackendPool
@@ -44,7 +45,7 @@ def evaluator_on(
     if n_jobs is None:
         n_jobs = backend.default_n_jobs if configured_jobs is None else configured_jobs
     kind = type(backend)
-    workers = n_jobs if n_jobs > 0 else max(cpu_count() + 1 + n_jobs, 1)
+    workers = n_jobs if n_jobs > 0 else max(usable_cores() + 1 + n_jobs, 1)
 
     local = kind in (*_PROCESSES, ThreadingBackend)
     if timeout is None and (kind is SequentialBackend or (local and workers == 1)):
@@ -55,7 +56,7 @@ def evaluator_on(
             "and no eval_timeout: for other workers, call it from a Python function that loads it"
         )
     if kind in _PROCESSES:
-        return ProcessPool(tasks, workers, reject, timeout, backend.inner_max_num_threads)
+        return ProcessPool(tasks, workers, reject, timeout, WorkerOptions.of(backend, workers))
     if timeout is not None:
         raise ValueError(
             f"eval_timeout cannot be enforced on joblib's {kind.__name__}, where a call cannot be "
@@ -83,4 +84,5 @@ def _backend_named(name: Any, active: Any) -> Any:
     if name not in BACKENDS:
         EXTERNAL_BACKENDS[name]()
     factory = BACKENDS[name]
-    return active if type(active) is factory else factory()
+    same = type(active) is factory or (type(active) in _PROCESSES and factory in _PROCESSES)
+    return active if same else factory()

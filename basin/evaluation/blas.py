@@ -6,14 +6,15 @@ import sys
 import threading
 from typing import Any
 
-from joblib import cpu_count
 from joblib.parallel import ParallelBackendBase
 from threadpoolctl import ThreadpoolController
+
+from basin.evaluation.cores import usable_cores
 
 
 def threads_for_each(workers: int) -> int:
     """A worker's share of the cores."""
-    return max(cpu_count() // workers, 1)
+    return max(usable_cores() // workers, 1)
 
 
 def worker_environment(workers: int, wanted: int | None) -> dict[str, str]:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from basin._typing import Matrix
 from basin.evaluation.batch import Batch, Failure, Task, describe_point, name_point
 from basin.evaluation.evaluator import Evaluator
+from basin.evaluation.signals import hold_back_failure
 from basin.evaluation.values import ReturnValueError
 
 #: Seconds for which calls may run on when their run is over. Quick ones then keep their values,
@@ -41,12 +42,17 @@ class Outcome(NamedTuple):
 ABANDONED = Outcome("abandoned")
 
 
-def attempt(task: Task, points: Matrix) -> Outcome:
-    """Make one call, on a worker."""
+def attempt(task: Task, points: Matrix, recorded: bool = False) -> Outcome:
+    """Make one call, on a worker. ``recorded`` says that a failure would be kept for good."""
     try:
-        return Outcome("values", task.call(points))
+        values = task.call(points)
     except BaseException as error:
+        if recorded and isinstance(error, Exception):
+            hold_back_failure(None)
         return Outcome("exception", error)
+    if recorded and task.scalar:
+        hold_back_failure(values)
+    return Outcome("values", values)
 
 
 class Pool(Evaluator):

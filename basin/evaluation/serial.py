@@ -8,6 +8,7 @@ from typing import Any
 from basin._typing import Vector
 from basin.evaluation.batch import Batch, Failure, Task, name_point
 from basin.evaluation.evaluator import Evaluator
+from basin.evaluation.signals import hold_back_failure
 from basin.evaluation.values import ReturnValueError, as_cost
 
 
@@ -68,6 +69,8 @@ class SerialEvaluator(Evaluator):
                 raise
             failures = self.failures[-len(points) :]
         if self.listener is not None:
+            if failures or task.scalar:
+                hold_back_failure(None if failures else batch.values[start:stop])
             for row, failure in zip_longest(range(start, stop), failures):
                 self.listener(batch, row, failure)
 

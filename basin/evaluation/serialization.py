@@ -4,7 +4,7 @@ import ctypes
 import io
 import pickle
 import traceback
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import cloudpickle
@@ -26,17 +26,45 @@ class _TaskPickler(cloudpickle.Pickler):
         return super().reducer_override(obj)
 
 
-def pack_tasks(tasks: Mapping[str, Task]) -> bytes:
-    """All the tasks in one pickle, so that what they share is sent once."""
+def pack_tasks(
+    tasks: Mapping[str, Task],
+    initializer: Callable[..., Any] | None = None,
+    initargs: tuple[Any, ...] = (),
+) -> bytes:
+    """All the tasks, and a call to make before they are loaded. What they share is sent once."""
+    payload = io.BytesIO()
+    pickler = _TaskPickler(payload)
+    parts = {"parallel_config's initializer": (initializer, initargs), "the function": dict(tasks)}
+    for name, part in parts.items():
+        try:
+            pickler.dump(part)
+        except Exception as error:
+            raise TypeError(
+                f"{name} cannot be sent to worker processes ({error}): use backend='threads', "
+                "or have it create what cannot be pickled when it is first called"
+            ) from error
+    return payload.getvalue()
+
+
+def unpack_tasks(payload: bytes) -> dict[str, Task]:
+    """Call the initializer, if there is one, and load the tasks."""
+    unpickler = pickle.Unpickler(io.BytesIO(payload))
+    initializer, initargs = unpickler.load()
+    if initializer is None:
+        return unpickler.load()
+    # The functions of a script share their globals, and each brings the caller's values along.
+    # Those must not replace what the initializer has set.
+    namespace = getattr(getattr(initializer, "func", initializer), "__globals__", {})
+    before = dict(namespace)
     try:
-        with io.BytesIO() as file:
-            _TaskPickler(file).dump(dict(tasks))
-            return file.getvalue()
+        initializer(*initargs)
     except Exception as error:
-        raise TypeError(
-            f"the function cannot be sent to worker processes ({error}): use backend='threads', "
-            "or have it create what cannot be pickled when it is first called"
-        ) from error
+        error.add_note("This was raised by parallel_config's initializer.")
+        raise
+    changed = {k: v for k, v in namespace.items() if k not in before or before[k] is not v}
+    tasks = unpickler.load()
+    namespace.update(changed)
+    return tasks
 
 
 class _PackedError(NamedTuple):

@@ -28,6 +28,7 @@ class _ThreadGroup:
     """Long-lived tasks on a thread pool, each taking the next job as soon as it is free."""
 
     def __init__(self, size: int) -> None:
+        self.recorded = False
         self.jobs: SimpleQueue[Job | None] = SimpleQueue()
         # Ctrl-C can strike just as something is taken from a queue, so the outcome is not in it.
         self.ended: SimpleQueue[Job] = SimpleQueue()
@@ -47,7 +48,7 @@ class _ThreadGroup:
         with contextlib.suppress(KeyboardInterrupt):
             while (job := self.jobs.get()) is not None:
                 self.calling.add(ident)
-                self.outcomes[job] = attempt(job.batch.task, job.points)
+                self.outcomes[job] = attempt(job.batch.task, job.points, self.recorded)
                 self.calling.discard(ident)
                 self.ended.put(job)
 
@@ -80,6 +81,7 @@ class ThreadPool(Pool):
         if not self._waiting:
             return
         group = self._group = self._group or _ThreadGroup(self.workers)
+        group.recorded = self.listener is not None
         # Only calls side by side are limited: the solver's algebra is that of a serial run.
         if len(self._waiting) + len(self._out) > 1:
             BLAS_LIMIT.hold(self, group.inner_threads)

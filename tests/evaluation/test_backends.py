@@ -43,8 +43,23 @@ def test_the_choice(options, expected):
     assert chosen(**options) == expected
 
 
-def test_minus_one_is_all_cores():
-    assert chosen(n_jobs=-1)[1] == joblib.cpu_count()
+@pytest.mark.parametrize(
+    ("slurm", "workers"),
+    [
+        ({}, 16),
+        ({"CPUS_ON_NODE": "6", "CPUS_PER_TASK": "3"}, 6),
+        ({"CPUS_ON_NODE": "6", "CPUS_PER_TASK": "3", "STEP_ID": "0"}, 3),
+        ({"CPUS_ON_NODE": "64"}, 16),
+        ({"CPUS_ON_NODE": ""}, 16),
+    ],
+)
+def test_minus_one_is_all_the_cores_that_the_job_may_use(slurm, workers, monkeypatch):
+    monkeypatch.setattr("basin.evaluation.cores.cpu_count", lambda: 16)
+    for name in ("CPUS_ON_NODE", "CPUS_PER_TASK", "STEP_ID"):
+        monkeypatch.delenv(f"SLURM_{name}", raising=False)
+    for name, value in slurm.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    assert chosen(n_jobs=-1)[1] == workers
 
 
 def test_parallel_config_is_honoured_unless_overridden():

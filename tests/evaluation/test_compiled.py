@@ -1,45 +1,23 @@
 import ctypes
-import shutil
-import subprocess
-import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy import LowLevelCallable
 
 import basin
+from tests.compilers import compile_library
 from tests.searches import Cost, column, evaluate
 
 POINTS = np.arange(12.0).reshape(4, 3)
 SQUARES = (POINTS**2).sum(axis=1)
 DOUBLES = ctypes.POINTER(ctypes.c_double)
-SOURCE = """
-#include <stddef.h>
-#include <unistd.h>
-double plain(int n, double *x) {
-    double sum = 0;
-    while (n--) { sum += x[n] * x[n]; x[n] = 0; }
-    return sum;
-}
-double wide(size_t n, double *x) { return plain(n, x); }
-double shifted(int n, double *x, void *data) { return plain(n, x) + (data ? *(double *)data : 0); }
-double holds_gil(int n, double *x, void *check) { return ((int (*)(void))check)(); }
-double meet(int n, double *x, void *data) {
-    volatile int *here = data;
-    here[(int)x[0]] = 1;
-    for (int i = 0; i < 30000 && !(here[0] && here[1]); i++) usleep(1000);
-    return here[0] + here[1];
-}
-"""
 
 
 @pytest.fixture(scope="module")
 def library(tmp_path_factory):
-    if sys.platform == "win32" or not shutil.which("cc"):
-        pytest.skip("needs a Unix C compiler")
-    path = tmp_path_factory.mktemp("compiled") / "objectives.so"
-    command = ["cc", "-shared", "-fPIC", "-x", "c", "-", "-o", path]
-    subprocess.run(command, input=SOURCE, text=True, check=True)
+    source = Path(__file__).with_name("objectives.c")
+    path = compile_library(source, tmp_path_factory.mktemp("compiled"))
 
     def declare(name, *argtypes):
         function = ctypes.CDLL(str(path))[name]

@@ -1,18 +1,25 @@
 """Evaluation in worker processes, which may crash or hang without harm to the run."""
 
 import math
+import os
+from collections import Counter
 from collections.abc import Mapping
 from time import monotonic
 
 from basin.evaluation.batch import Batch, Task
-from basin.evaluation.blas import worker_environment
 from basin.evaluation.pool import ABANDONED, GRACE, Job, Outcome, Pool
+from basin.evaluation.processes.group import WorkerGroup
+from basin.evaluation.processes.options import WorkerOptions
+from basin.evaluation.processes.reserve import acquire_worker, keep_warm
 from basin.evaluation.processes.shared_batch import SharedBatch
-from basin.evaluation.processes.worker import Worker, WorkerGroup, acquire_worker, keep_warm
+from basin.evaluation.processes.worker import Worker, retire
 from basin.evaluation.serialization import pack_tasks, unpack_outcome
+from basin.evaluation.signals import wait_for_signal
 
 # A program forked by the objective can hold a dead worker's pipe open, so silence is checked.
 _SECONDS_BETWEEN_CHECKS = 0.25
+# A point whose worker is ended from outside this often is taken to have sent the signal itself.
+_MOST_SIGNALS = 3
 
 
 class ProcessPool(Pool):
@@ -24,32 +31,47 @@ class ProcessPool(Pool):
         workers: int,
         reject: bool,
         timeout: float | None,
-        inner_threads: int | None,
+        options: WorkerOptions,
     ) -> None:
         super().__init__(tasks, workers, reject)
         self._timeout = timeout
-        self._limits = worker_environment(workers, inner_threads)
+        self._options = options
+        self._pid = os.getpid()
         self._payload: bytes | None = None
         self._group = WorkerGroup()
         self._shared: SharedBatch | None = None
         self._posted: Batch | None = None
-        self._next_check = 0.0
+        self._next_check = self._last_awake = 0.0
+        # Per point, and under None for the workers that had not yet begun one.
+        self._signals: Counter[Job | None] = Counter()
 
     @property
     def busy(self) -> int:
         return sum(worker.phase == "working" for worker in self._group.members)
 
     def close(self) -> None:
+        self._disown_if_forked()
         try:
             self._wait_while(("loading", "working"), GRACE)
         finally:
-            for worker in self._group.members:
-                if worker.phase in ("idle", "starting"):
-                    self._group.remove(worker)
-                    keep_warm(worker)
-                else:
-                    self._remove(worker, ABANDONED)
+            self._release_workers()
             self._payload = self._shared = self._posted = self._error = None
+            self._signals.clear()
+
+    def _release_workers(self) -> None:
+        for worker in self._group.members:
+            if worker.phase not in ("idle", "starting"):
+                self._remove(worker, ABANDONED)
+            elif self._options.shares_workers:
+                self._group.remove(worker)
+                keep_warm(worker, self._options.idle_seconds)
+        self._retire(*self._group.members)
+
+    def _disown_if_forked(self) -> None:
+        """A child that is forked during a run unwinds through it, and must leave it as it is."""
+        if self._pid != os.getpid():
+            self._pid, self._group = os.getpid(), WorkerGroup()
+            self._shared = self._posted = None
 
     def _enqueue(self, batch: Batch) -> None:
         count, n = batch.points.shape
@@ -74,7 +96,8 @@ class ProcessPool(Pool):
             if self._waiting:
                 worker.job = job = self._waiting.popleft()
                 worker.phase, worker.since = "working", monotonic()
-                worker.send("call", job.batch.task.name, job.points.shape, job.points.tobytes())
+                name, points, recorded = job.batch.task.name, job.points, self.listener is not None
+                worker.send("call", name, points.shape, points.tobytes(), recorded)
             elif open_rows and shared and batch:
                 open_rows -= 1
                 worker.phase = "working"
@@ -84,21 +107,26 @@ class ProcessPool(Pool):
                 break
 
     def _add_worker(self) -> None:
+        options = self._options
         if self._payload is None:
-            self._payload = pack_tasks(self._tasks)
-        worker = acquire_worker(self._limits)
+            self._payload = pack_tasks(self._tasks, options.initializer, options.initargs)
+        worker = (acquire_worker if options.shares_workers else Worker)(options.limits)
         self._group.add(worker)
         if worker.phase == "idle":
-            worker.load(self._payload)
+            worker.load(self._payload, options.max_calls)
 
     def _receive(self, patience: float = _SECONDS_BETWEEN_CHECKS) -> None:
         if self._timeout is not None:
-            patience = min(patience, self._timeout, self._first_deadline() - monotonic())
+            deadline = self._first_deadline()
+            patience = min(patience, self._longest_gap() / 2, deadline - monotonic())
         for worker in self._group.readable(max(patience, 0.0)):
             if not self._read(worker):
                 self._remove_dead(worker)
+            elif worker.phase == "spent":
+                self._retire(worker)
         now = monotonic()
         if self._timeout is not None:
+            self._discount_suspension(now)
             self._end_overdue(now - self._timeout)
         if now > self._next_check:
             self._next_check = now + _SECONDS_BETWEEN_CHECKS
@@ -108,24 +136,23 @@ class ProcessPool(Pool):
         self._take_costs()
 
     def _read(self, worker: Worker) -> bool:
-        """Act on one message. False if the worker is of no more use."""
+        """Act on one message. False if the worker has died."""
         try:
             kind, *content = worker.connection.recv()
         except (EOFError, OSError):
             return False
         if kind == "started":
             assert self._payload is not None
-            worker.load(self._payload)
+            worker.load(self._payload, self._options.max_calls)
             return True
         if kind == "row":
             assert self._shared is not None
             self._shared.close_row(content[0])
             self._settle_row(content[0], unpack_outcome(content[1]))
             return True
-        if kind == "stale":
-            return False
         job, worker.job = worker.job, None
-        worker.phase, worker.warm = "idle", False
+        spent = kind == "spent" or (kind == "done" and content[1])
+        worker.phase, worker.warm = "spent" if spent else "idle", False
         if kind == "done" and job:
             self._settle(job, unpack_outcome(content[0]))
         elif kind == "unusable":
@@ -148,11 +175,28 @@ class ProcessPool(Pool):
         starts += [since for _, _, since in self._shared.calls()] if self._shared else []
         return min(starts, default=math.inf) + self._timeout
 
+    def _longest_gap(self) -> float:
+        """How long this process may stay away from its workers and still count the time."""
+        assert self._timeout is not None
+        return min(self._timeout / 10, 1.0)
+
+    def _discount_suspension(self, now: float) -> None:
+        """Stop the calls' clocks for a long gap, in which the whole job may have been suspended."""
+        gap, self._last_awake = now - self._last_awake - self._longest_gap(), now
+        if gap <= 0:
+            return
+        for worker in self._group.members:
+            worker.since = min(worker.since + gap, now)
+        if shared := self._shared:
+            for row, _, since in shared.calls():
+                if since < now:
+                    shared.set_start(row, min(since + gap, now))
+
     def _end_overdue(self, cutoff: float) -> None:
         outcome = Outcome("timeout", f"no answer within eval_timeout = {self._timeout:g} s")
         workers = {worker.pid: worker for worker in self._group.members}
         for worker in workers.values():
-            if worker.job and worker.since < cutoff and not worker.connection.poll():
+            if worker.job and worker.since < cutoff and not worker.has_message():
                 self._remove(worker, outcome)
         if shared := self._shared:
             for row, pid, since in shared.calls():
@@ -160,28 +204,58 @@ class ProcessPool(Pool):
                     self._remove(workers[pid], outcome)
                     self._settle_row(row, outcome)
 
+    def _retire(self, *workers: Worker) -> None:
+        """Let workers with nothing in hand exit. The next dispatch replaces them."""
+        for worker in workers:
+            self._group.remove(worker)
+        retire(workers)
+        for worker in workers:
+            worker.disconnect()
+
     def _remove_dead(self, worker: Worker) -> None:
         """Remove a worker that has died. The next dispatch replaces it."""
         never_worked = worker.phase in ("starting", "loading") and not worker.warm
-        self._remove(worker, None)
-        if never_worked and self._error is None:
+        in_hand = self._kill(worker)
+        lost = [job for job in in_hand if not self._tries_again(worker, job)]
+        self._waiting.extendleft(job for job in in_hand if job not in lost)
+        try:
+            if lost and self.listener is not None:
+                wait_for_signal()
+        except BaseException:
+            for job in lost:
+                self._settle(job, ABANDONED)
+            raise
+        for job in lost:
+            self._settle(job, Outcome("crash", worker.cause_of_death()))
+        if never_worked and self._error is None and not self._tries_again(worker, None):
             self._error = RuntimeError(
                 f"{worker.cause_of_death()} before its first evaluation, while it was starting "
                 "or loading the function: see its output, or use backend='threads'"
             )
 
-    def _remove(self, worker: Worker, outcome: Outcome | None) -> None:
-        """Kill a worker, and settle what it had in hand with ``outcome``, or as a crash."""
+    def _tries_again(self, worker: Worker, job: Job | None) -> bool:
+        """Whether a worker's death is no fault of its job, or with None, of its start."""
+        if not worker.was_ended_from_outside:
+            return False
+        self._signals[job] += 1
+        return self._signals[job] < _MOST_SIGNALS * (1 if job else self.workers)
+
+    def _remove(self, worker: Worker, outcome: Outcome) -> None:
+        """Kill a worker, and settle what it had in hand with ``outcome``."""
+        for job in self._kill(worker):
+            self._settle(job, outcome)
+
+    def _kill(self, worker: Worker) -> list[Job]:
+        """Kill and remove a worker, and return the jobs that it had not finished."""
         worker.kill()
-        while worker.phase == "working" and worker.connection.poll() and self._read(worker):
+        while worker.phase == "working" and worker.has_message() and self._read(worker):
             pass
         self._group.remove(worker)
         worker.disconnect()
-        outcome = outcome or Outcome("crash", worker.cause_of_death())
-        if worker.job:
-            self._settle(worker.job, outcome)
-        for row in self._shared.take_from(worker.pid) if self._shared else ():
-            self._settle_row(row, outcome)
+        jobs = [worker.job] if worker.job else []
+        if self._shared and (batch := self._posted):
+            jobs += [Job(batch, row, row + 1) for row in self._shared.take_from(worker.pid)]
+        return jobs
 
     def _wait_while(self, phases: tuple[str, ...], seconds: float) -> None:
         deadline = monotonic() + seconds
@@ -191,6 +265,7 @@ class ProcessPool(Pool):
             self._receive(left)
 
     def _halt(self, urgent: bool) -> None:
+        self._disown_if_forked()
         if self._shared:
             self._shared.withdraw()
         if not urgent:
@@ -202,4 +277,5 @@ class ProcessPool(Pool):
             if urgent or worker.phase == "working":
                 self._remove(worker, ABANDONED)
         self._take_costs()
+        self._waiting.clear()
         self._shared = self._posted = None

@@ -8,6 +8,7 @@ batch, and still knows of every value and of the point in hand if a worker dies.
 import math
 import mmap
 import os
+import socket
 import sys
 import tempfile
 import uuid
@@ -49,18 +50,21 @@ class SharedBatch:
         if isinstance(handle := getattr(self, "_handle", None), int):
             os.close(handle)
 
-    def share(self, connection: Connection, pid: int) -> None:
+    def share(self, connection: Connection) -> None:
         """Send the memory to a process that is in :meth:`receive`."""
         connection.send((*self.points.shape, self._handle))
         if sys.platform != "win32":
-            reduction.send_handle(connection, int(self._handle), pid)
+            with _blocking_socket(connection) as channel:
+                reduction.sendfds(channel, [int(self._handle)])
 
     @classmethod
     def receive(cls, connection: Connection) -> "SharedBatch":
         """The shared batch that the other end shares."""
         capacity, n, handle = connection.recv()
         if sys.platform != "win32":
-            handle = reduction.recv_handle(connection)
+            with _blocking_socket(connection) as channel:
+                (handle,) = reduction.recvfds(channel, 1)
+            os.set_inheritable(handle, False)
         return cls(capacity, n, handle)
 
     # The parent's side.
@@ -101,6 +105,10 @@ class SharedBatch:
         rows = np.flatnonzero((marks > 0) & (marks < _COSTED)).tolist()
         return [(row, marks.item(row), self._since.item(row)) for row in rows]
 
+    def set_start(self, row: int, since: float) -> None:
+        """Change the starting time of a call under way."""
+        self._since[row] = since
+
     def revoke(self, row: int, pid: int) -> bool:
         """Take a row from its worker, which then claims no other. False if it has just finished."""
         return swap(self._marks, row, pid, _CLOSED)
@@ -122,6 +130,13 @@ class SharedBatch:
     def announce(self, row: int, pid: int) -> bool:
         """Say that a row's outcome will come by message. False if it has been revoked."""
         return swap(self._marks, row, pid, pid + _REPORTING)
+
+
+def _blocking_socket(connection: Connection) -> socket.socket:
+    """The connection's socket. Under ``setdefaulttimeout``, a new one would unblock them both."""
+    channel = socket.socket(fileno=os.dup(connection.fileno()))
+    channel.setblocking(True)
+    return channel
 
 
 def _new_memory(size: int) -> int | str:

@@ -1,30 +1,33 @@
-"""The parent's handle on one worker process, and the reserve of warm ones between runs."""
+"""The parent's handle on one worker process."""
 
 import contextlib
-import functools
 import multiprocessing
+import multiprocessing.process
+import multiprocessing.util
 import os
 import pickle
-import selectors
-import shutil
 import signal
 import sys
 import threading
+import time
 import weakref
-from importlib.util import find_spec
-from multiprocessing.connection import wait
+from collections.abc import Collection
 from typing import Any
 
 from joblib.externals.loky.backend import get_context
-from joblib.externals.loky.backend.utils import kill_process_tree
 
 from basin.evaluation.pool import Job
+from basin.evaluation.processes.process_tree import ProcessTree
 from basin.evaluation.processes.shared_batch import SharedBatch
 from basin.evaluation.processes.worker_loop import serve
+from basin.evaluation.signals import FROM_OUTSIDE
+
+#: Seconds that a worker gets to run its exit handlers and close its files.
+SECONDS_TO_EXIT = 5.0
 
 _lock = threading.Lock()
-_reserve: list["Worker"] = []
 _alive: "weakref.WeakSet[Worker]" = weakref.WeakSet()
+_exit_handler: Any = None
 
 
 class Worker:
@@ -33,7 +36,8 @@ class Worker:
     It is in no loky executor, since there the death of one worker ends all the others.
 
     Attributes:
-        phase: ``"starting"``, ``"loading"``, ``"idle"`` or ``"working"``.
+        phase: ``"starting"``, ``"loading"``, ``"idle"`` or ``"working"``; or ``"spent"`` once it
+            has asked to be replaced.
         warm: Whether it has served before, and not yet answered in this run.
         job: The job that it was sent by message, with the time in ``since``.
         shared: The shared batch that it has been given.
@@ -48,25 +52,34 @@ class Worker:
         self.shared: SharedBatch | None = None
         context = get_context("loky")
         with _lock:
+            _retire_all_at_exit()
             self.connection, far_end = context.Pipe()
             lifeline, self._lifeline = context.Pipe(duplex=False)
-            _alive.add(self)
             self.process = context.Process(
-                target=serve, args=(far_end, lifeline), name="basin", daemon=True, env=limits
+                target=serve, args=(far_end, lifeline), name="basin", daemon=False, env=limits
             )
             with far_end, lifeline:
                 _start(self.process)
-        self.pid: int = self.process.pid
+            self.pid: int = self.process.pid
+            self.tree = ProcessTree(self.process)
+            _alive.add(self)
 
     def send(self, *message: Any) -> None:
         """Call a method in the worker. If that is dead, the next read will show it."""
         with contextlib.suppress(OSError):
             self.connection.send_bytes(pickle.dumps(message, pickle.HIGHEST_PROTOCOL))
 
-    def load(self, payload: bytes) -> None:
+    def has_message(self) -> bool:
+        """Whether reading would return at once, with a message or with the end of the pipe."""
+        try:
+            return self.connection.poll()
+        except OSError:  # how Windows says that the pipe has ended
+            return True
+
+    def load(self, payload: bytes, max_calls: float) -> None:
         """Send the tasks of a run, and what has changed around this process since it started."""
         self.phase = "loading"
-        self.send("load", os.getcwd(), sys.path, {**os.environ, **self.limits})
+        self.send("load", os.getcwd(), sys.path, {**os.environ, **self.limits}, max_calls)
         with contextlib.suppress(OSError):
             self.connection.send_bytes(payload)
 
@@ -76,117 +89,88 @@ class Worker:
             self.shared = shared
             self.send("attach")
             with contextlib.suppress(OSError):
-                shared.share(self.connection, self.pid)
+                shared.share(self.connection)
 
     def kill(self) -> None:
         """End the process and every program that it started. Its last messages stay readable."""
-        if self.process.exitcode is None:
-            # Stopped, it cannot go on to another point when it sees its programs die.
-            self._signal_group("SIGSTOP")
-            # Only the tree shows a program that has left the group, and only the group an orphan.
-            if _can_list_programs():
-                kill_process_tree(self.process)
-            self.process.terminate()
-        self._signal_group("SIGKILL")
-        self.process.join()
+        if self in _alive:
+            self.tree.kill()
+            self.process.join()
+            _alive.discard(self)
 
-    def _signal_group(self, name: str) -> None:
-        if sys.platform != "win32":
-            with contextlib.suppress(ProcessLookupError, PermissionError):
-                os.killpg(self.pid, signal.Signals[name])
+    @property
+    def was_ended_from_outside(self) -> bool:
+        """Whether it died of a signal such as a scheduler sends, and no fault of a call raises."""
+        return -(self.process.exitcode or 0) in FROM_OUTSIDE
 
     def cause_of_death(self) -> str:
         """How the process ended, in words."""
         code = self.process.exitcode
-        if code is None or code >= 0:
-            return f"the worker process exited with code {code}"
-        return f"the worker process was killed by signal {-code} ({signal.strsignal(-code)})"
+        if code is not None and code < 0:
+            return f"the worker process was killed by signal {-code} ({signal.strsignal(-code)})"
+        if code is not None and code >= 0xC0000000:  # a Windows exception, known by this form
+            return f"the worker process was ended by exception 0x{code:X}"
+        return f"the worker process exited with code {code}"
 
     def disconnect(self) -> None:
-        """Close the pipes, at which the process ends if it still runs."""
+        """Close the pipes. On Unix, the process ends at that if it still runs."""
         self.connection.close()
         self._lifeline.close()
 
 
-class WorkerGroup:
-    """The workers of one run.
-
-    Attributes:
-        members: A tuple, so that it can be gone through while it is replaced.
-    """
-
-    def __init__(self) -> None:
-        self.members: tuple[Worker, ...] = ()
-        # multiprocessing's wait() builds this anew each time, which costs more than the wait.
-        self._selector: selectors.BaseSelector | None = None
-        if sys.platform != "win32":
-            self._selector = selectors.PollSelector()
-
-    def add(self, worker: Worker) -> None:
-        self.members += (worker,)
-        if self._selector:
-            self._selector.register(worker.connection, selectors.EVENT_READ, worker)
-
-    def remove(self, worker: Worker) -> None:
-        self.members = tuple(each for each in self.members if each is not worker)
-        if self._selector:
-            with contextlib.suppress(KeyError):  # Ctrl-C came between the two steps of add()
-                self._selector.unregister(worker.connection)
-
-    def readable(self, seconds: float) -> list[Worker]:
-        """The workers that have sent something or died, as soon as there is one."""
-        if self._selector:
-            return [key.data for key, _ in self._selector.select(seconds)]
-        ready = wait([worker.connection for worker in self.members], seconds)
-        return [worker for worker in self.members if worker.connection in ready]
+def retire(workers: Collection[Worker]) -> None:
+    """Let workers with nothing in hand exit as Python does, and then end what is left of them."""
+    try:
+        leaving = [worker for worker in workers if worker.phase != "starting"]
+        for worker in leaving:
+            worker.tree.note_programs()
+            worker.send("leave")
+        deadline = time.monotonic() + SECONDS_TO_EXIT
+        for worker in leaving:
+            # Not join(), which waits for a pipe that the worker's forked children hold open too.
+            while worker.process.exitcode is None and time.monotonic() < deadline:
+                time.sleep(0.002)
+    finally:
+        for worker in workers:
+            worker.kill()
 
 
-@functools.cache
-def _can_list_programs() -> bool:
-    return sys.platform == "win32" or bool(find_spec("psutil") or shutil.which("pgrep"))
+def _retire_all_at_exit() -> None:
+    global _exit_handler
+    # Unlike atexit, this also runs at the end of a process of multiprocessing, and never in a fork.
+    if _exit_handler is None:
+        _exit_handler = multiprocessing.util.Finalize(None, _retire_all, exitpriority=0)
+
+
+def _retire_all() -> None:
+    # One that is at work belongs to a run on a daemon thread, which must not take its end for a
+    # crash. It ends with this process.
+    retire([worker for worker in list(_alive) if worker.phase != "working"])
 
 
 def _start(process: Any) -> None:
     # A daemon, such as a worker of multiprocessing or Dask, may have no children lest they be
     # orphaned. These end with their parent.
     parent = multiprocessing.current_process()
-    if not parent.daemon:
-        process.start()
-        return
-    parent.daemon = False
+    was_daemon = parent.daemon
+    if was_daemon:
+        parent.daemon = False
     try:
         process.start()
     finally:
-        parent.daemon = True
-
-
-def acquire_worker(limits: dict[str, str]) -> Worker:
-    """A warm worker with these thread limits, or else a new one."""
-    while True:
-        try:
-            worker = _reserve.pop()
-        except IndexError:
-            return Worker(limits)
-        if worker.limits == limits:
-            return worker
-        worker.disconnect()
-
-
-def keep_warm(worker: Worker) -> None:
-    """Keep a worker that has nothing in hand for the next run."""
-    if worker.phase != "starting":
-        worker.send("unload")
-    worker.warm, worker.shared = True, None
-    _reserve.append(worker)
+        if was_daemon:
+            parent.daemon = True
+        # multiprocessing ends or waits for its children at exit, even at that of a forked child.
+        multiprocessing.process._children.discard(process)  # type: ignore[attr-defined]
 
 
 def _forget_workers() -> None:
-    """A forked child must neither use its parent's workers nor keep them alive."""
-    global _lock
-    _lock = threading.Lock()
-    _reserve.clear()
+    """A forked child must neither end its parent's workers nor keep them alive."""
+    global _lock, _exit_handler
+    _lock, _exit_handler = threading.Lock(), None
     for worker in list(_alive):
         worker.disconnect()
+    _alive.clear()
 
 
 if sys.platform != "win32":

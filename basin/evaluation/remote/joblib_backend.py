@@ -46,7 +46,8 @@ class BackendPool(RemotePool):
             self._payload, self._payloads_due = payload, self.workers
         while self._waiting and len(self._out) < self.workers:
             job = self._waiting.popleft()
-            arguments = self._run, self._next_payload(), job.batch.task.name, job.points.copy()
+            name, recorded = job.batch.task.name, self.listener is not None
+            arguments = self._run, self._next_payload(), name, job.points.copy(), recorded
             calls = BatchedCalls([(worker.call, arguments, {})], backend.get_nested_backend())
             self._out[job] = backend.submit(calls, callback=functools.partial(self._called, job))
 

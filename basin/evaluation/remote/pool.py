@@ -13,7 +13,7 @@ from basin.evaluation.pool import ABANDONED, GRACE, Job, Outcome, Pool
 class RemotePool(Pool):
     """Workers that are somebody else's. ``_out`` has each job's handle until its answer arrives.
 
-    A job names its run, and carries the function only where that is not known to be yet.
+    A job names its run, so that a worker needs to get the function only once.
     """
 
     def __init__(self, tasks: Mapping[str, Task], workers: int, reject: bool) -> None:

@@ -1,7 +1,7 @@
 """What only worker processes can do: survive crashes and hangs, stay warm, and end in time."""
 
 import contextlib
-import ctypes
+import faulthandler
 import importlib
 import multiprocessing
 import os
@@ -14,17 +14,18 @@ from types import SimpleNamespace
 
 import joblib
 import numpy as np
+import psutil
 import pytest
 
 import basin
 from basin.evaluation.choice import EvaluationSettings
-from tests.processes import assert_ended, eventually, started
+from tests.processes import SLEEPER, assert_ended, eventually, needs_fork, started
 from tests.programs import run_python
 from tests.searches import CallLog, column, evaluate, stream
 
-pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals")
 # Long enough for any quick call on a loaded machine.
 TIMEOUT = 1.0
+WINDOWS = sys.platform == "win32"
 
 
 def pids(**options):
@@ -61,8 +62,8 @@ def test_a_hang_and_a_crash_cost_their_own_points_only(tmp_path):
 @pytest.mark.parametrize(
     ("die", "account"),
     [
-        (lambda: os.kill(os.getpid(), signal.SIGKILL), "killed by signal 9"),
-        (lambda: ctypes.string_at(0), "killed by signal 11"),
+        (lambda: psutil.Process().kill(), "exited with code 15" if WINDOWS else "signal 9"),
+        (lambda: faulthandler._read_null(), "exception 0xC0000005" if WINDOWS else "signal 11"),
         (lambda: sys.exit(4), "exited with code 4"),
     ],
 )
@@ -72,6 +73,7 @@ def test_a_crash_names_its_point(die, account):
     assert caught.value.basin_result.nfev >= 4
 
 
+@needs_fork
 def test_a_crash_is_noticed_although_a_forked_child_holds_the_pipe():
     def forks(x):
         if x[0] == 1:
@@ -89,12 +91,14 @@ def test_a_time_out_names_its_point_and_ends_the_programs_it_started(tmp_path):
 
     def simulate(x):
         log.note(os.getpid())
-        log.note(subprocess.Popen(["sleep", "1000"], start_new_session=True).pid)
-        os.system(f"sleep 1000 & echo $! >> '{log.path}'")
+        log.note(subprocess.Popen(SLEEPER, start_new_session=True).pid)
+        leave_an_orphan = f"import subprocess; print(subprocess.Popen({SLEEPER}).pid)"
+        with subprocess.Popen([*SLEEPER[:-1], leave_an_orphan], stdout=subprocess.PIPE) as parent:
+            log.note(int(parent.stdout.readline()))
         time.sleep(1000)
 
-    with pytest.raises(TimeoutError, match=r"eval_timeout = 1 s.*x = \[0.0\]"):
-        evaluate(simulate, column(1), eval_timeout=TIMEOUT)
+    with pytest.raises(TimeoutError, match=r"eval_timeout = 3 s.*x = \[0.0\]"):
+        evaluate(simulate, column(1), eval_timeout=3 * TIMEOUT)
     assert len(log.lines) == 3
     assert_ended(log.lines)
 
@@ -150,7 +154,7 @@ def test_workers_stay_warm_and_one_that_died_meanwhile_is_replaced():
     first = pids()
     assert pids() == first
     victim = first.pop()
-    os.kill(victim, signal.SIGKILL)
+    psutil.Process(victim).kill()
     assert_ended([victim])
     third = pids()
     assert victim not in third
@@ -247,6 +251,7 @@ print(int(best(lambda x: os.getpid())))
     assert_ended(done.stdout.split())
 
 
+@needs_fork
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 def test_a_forked_daemon_gets_workers_of_its_own():
     before = pids()
@@ -258,15 +263,24 @@ def test_a_forked_daemon_gets_workers_of_its_own():
     assert pids() == before
 
 
-LONG_RUN = """
-import ctypes, os, subprocess, sys, time, numpy as np, basin
+LONG_RUN = f"""
+import ctypes, os, subprocess, sys, threading, time, numpy as np, basin
+
+# No test can press Ctrl-C in a console of Windows, so there a file stands for it.
+if sys.platform == "win32":
+    interrupt = lambda: os.path.exists("ctrl-c") and not signal.raise_signal(signal.SIGINT)
+    watch = lambda: any(time.sleep(0.01) or interrupt() for _ in iter(int, 1))
+    threading.Thread(target=watch, daemon=True).start()
 
 class Model:
     def cost(self, x):
         if x[0] > 0:
-            with open("pids", "a") as file:
-                print(os.getpid(), subprocess.Popen(["sleep", "1000"]).pid, file=file)
-            ctypes.PyDLL(None).sleep(1000)  # stuck in compiled code that holds the GIL
+            with open(f"{{os.getpid()}}.pids", "w") as file:
+                print(os.getpid(), subprocess.Popen({SLEEPER}).pid, file=file)
+            # It is stuck in compiled code that holds the GIL.
+            if sys.platform == "win32":
+                ctypes.PyDLL("kernel32").Sleep(1_000_000)
+            ctypes.PyDLL(None).sleep(1000)
         return 7.0
 
 class Three(basin.Solver):
@@ -284,16 +298,20 @@ except KeyboardInterrupt as error:
 
 @pytest.fixture
 def long_run(tmp_path):
-    noted = tmp_path / "pids"
-    noted.touch()
+    def noted():
+        return [pid for file in tmp_path.glob("*.pids") for pid in file.read_text().split()]
+
     with started(LONG_RUN, tmp_path) as program:
-        eventually(lambda: len(noted.read_text().split()) == 4)
-        yield program, noted.read_text().split()
+        eventually(lambda: len(noted()) == 4)
+        yield program, noted()
 
 
-def test_ctrl_c_keeps_the_best_point_and_ends_every_evaluation(long_run):
+def test_ctrl_c_keeps_the_best_point_and_ends_every_evaluation(long_run, tmp_path):
     program, processes = long_run
-    os.killpg(program.pid, signal.SIGINT)
+    if WINDOWS:
+        (tmp_path / "ctrl-c").touch()
+    else:
+        os.killpg(program.pid, signal.SIGINT)
     assert program.stdout.readline().split() == ["0.0", "7.0", "3", "INTERRUPTED"]
     assert_ended(processes)
 

@@ -1,0 +1,50 @@
+"""Keeps the signals that end a batch job from being recorded as the failures of points.
+
+A scheduler signals a job's processes one after another, often the youngest first. For a moment a
+worker may see its program fail, or the caller its worker die, before its own signal comes. A
+checkpoint would keep that failure for good, so the news of it is held back a little.
+"""
+
+import math
+import signal
+import sys
+import threading
+import time
+from collections.abc import Sequence
+from typing import Any
+
+#: Seconds within which a signal to a whole job is taken to have reached each of its processes.
+SIGNAL_DELAY = 0.25
+
+#: The signals with which a scheduler or a person ends a job, or warns of its end.
+FROM_OUTSIDE = frozenset(
+    signal.Signals[name]
+    for name in ("SIGTERM", "SIGINT", "SIGHUP", "SIGUSR1", "SIGUSR2")
+    if name in signal.Signals.__members__
+)
+
+_seen = threading.local()
+
+
+def wait_for_signal() -> None:
+    """Give a signal that may be on its way the time to end this process."""
+    time.sleep(SIGNAL_DELAY)
+
+
+def hold_back_failure(costs: Sequence[Any] | None) -> None:
+    """After a call that raised (None) or gave these costs: wait if a program may have failed it."""
+    failed = costs is None or not all(map(math.isfinite, costs))
+    if failed and _a_program_has_ended():
+        wait_for_signal()
+
+
+def _a_program_has_ended() -> bool:
+    """Whether this process has waited for a child since this thread last asked."""
+    if sys.platform == "win32":
+        return False
+    import resource
+
+    # Every program causes page faults, however short it is.
+    before = getattr(_seen, "faults", 0)
+    _seen.faults = resource.getrusage(resource.RUSAGE_CHILDREN).ru_minflt
+    return _seen.faults != before
