@@ -1,7 +1,9 @@
 """Compile the kernels in ``basin/_core``; the rest of the build is in ``pyproject.toml``."""
 
 import os
+import re
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy
@@ -9,6 +11,7 @@ from Cython.Build import cythonize
 from setuptools import Extension, setup
 
 CORE = Path("basin", "_core")
+GENERATED = Path("build", "generated")
 # One copy of Cython's memoryview support serves every kernel.
 SHARED = "basin._core._memoryviews"
 # `make sanitize` sets this.
@@ -37,13 +40,29 @@ def extension(name: str, source: Path) -> Extension:
     )
 
 
+def declare_blas_int(folder: Path) -> None:
+    """Write the declaration that ``basin/_core/linalg/blas.pxd`` includes."""
+    scipy = Path(find_spec("scipy").origin).parent
+    theirs = (scipy / "linalg" / "cython_blas.pxd").read_text("utf-8")
+    # Before SciPy 1.18 the type has no name, and is always int.
+    named = re.search(r"^ctypedef (\w+) blas_int\b", theirs, re.MULTILINE)
+    ours = f"from libc.stdint cimport int64_t\nctypedef {named[1] if named else 'int'} blas_int\n"
+    file = folder / "blas_int.pxi"
+    # Writing it anew would have the kernels compiled anew.
+    if not file.exists() or file.read_text("utf-8") != ours:
+        folder.mkdir(parents=True, exist_ok=True)
+        file.write_text(ours, "utf-8")
+
+
 # Cython's workers may import this file.
 if __name__ == "__main__":
+    declare_blas_int(GENERATED)
     setup(
         ext_modules=cythonize(
             [extension(SHARED, CORE / "_memoryviews.c")]
             + [extension(".".join(pyx.with_suffix("").parts), pyx) for pyx in KERNELS],
             build_dir="build/checked" if CHECKED else "build/cython",
+            include_path=[".", GENERATED.as_posix()],
             nthreads=os.cpu_count(),
             shared_utility_qualified_name=SHARED,
             compiler_directives={

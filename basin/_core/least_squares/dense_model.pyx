@@ -8,6 +8,7 @@ from scipy.linalg.cython_blas cimport dtrmm, dtrsm
 from scipy.linalg.cython_lapack cimport dpocon, dpotrf, dpotri, dpotrs
 
 from basin._core.linalg cimport triangular
+from basin._core.linalg.blas cimport blas_int
 from basin._core.runtime.arrays cimport doubles, new_matrix, new_vector
 from basin._core.least_squares.linear_model cimport LinearModel, Step
 from basin._core.linalg.loops cimport inner as dot, matrix as shaped, vector as sized
@@ -274,7 +275,7 @@ cdef class DenseModel(LinearModel):
         H + S = Rᵀ (I + R⁻ᵀ S R⁻¹) R, so only the middle is factorised, and not the square of R.
         """
         cdef Py_ssize_t i, j
-        cdef int n = self.n, size = n + 1, info
+        cdef blas_int n = self.n, size = n + 1, info
         cdef const double* s = shaped(curvature, n, n)
         cdef DenseModel model = self.twin()
         cdef cnp.ndarray space = new_matrix(size, size)
@@ -322,7 +323,7 @@ cdef class DenseModel(LinearModel):
     def covariance(self, double variance):
         """``variance`` times H⁻¹, with 0 for held variables, and the roots of its diagonal."""
         cdef Py_ssize_t i, j
-        cdef int n = self.n, size = n + 1, info
+        cdef blas_int n = self.n, size = n + 1, info
         cdef cnp.ndarray space = copy(self.factor), matrix = new_matrix(n, n), roots = new_vector(n)
         cdef const double* inverse = data(self.inverse)
         cdef double* out = data(matrix)
@@ -344,7 +345,7 @@ def cholesky_solve(cnp.ndarray matrix, cnp.ndarray right, double least):
     False if it is not positive definite, or its reciprocal condition number is below ``least``.
     """
     cdef double* a = doubles(matrix, 2)
-    cdef int n = matrix.shape[0], one = 1, info
+    cdef blas_int n = matrix.shape[0], one = 1, info
     cdef double* b = sized(right, n)
     if matrix.shape[1] != n or n == 0:
         raise ValueError("expected a square matrix")
@@ -353,7 +354,7 @@ def cholesky_solve(cnp.ndarray matrix, cnp.ndarray right, double least):
     dpotrf("U", &n, a, &n, &info)
     if info or not norm < INFINITY:
         return False
-    dpocon("U", &n, a, &n, &norm, &reciprocal, data(work), <int*> (data(work) + 3 * n), &info)
+    dpocon("U", &n, a, &n, &norm, &reciprocal, data(work), <blas_int*> (data(work) + 3 * n), &info)
     if not reciprocal >= least:
         return False
     dpotrs("U", &n, &one, a, &n, b, &n, &info)

@@ -10,6 +10,7 @@ from libc.stdlib cimport free, malloc
 from scipy.linalg.cython_blas cimport daxpy, ddot
 from scipy.linalg.cython_lapack cimport dtpqrt
 
+from basin._core.linalg.blas cimport blas_int
 from basin._core.linalg.loops cimport add_multiple, inner as dot
 
 cdef enum:
@@ -19,13 +20,15 @@ cdef enum:
     LONG = 48
 
 
-cdef inline double long_dot(double* a, double* b, int size) noexcept nogil:
-    cdef int one = 1
+cdef inline double long_dot(double* a, double* b, blas_int size) noexcept nogil:
+    cdef blas_int one = 1
     return ddot(&size, a, &one, b, &one) if size >= LONG else dot(a, b, size)
 
 
-cdef inline void long_add(double* target, double factor, double* source, int size) noexcept nogil:
-    cdef int one = 1
+cdef inline void long_add(
+    double* target, double factor, double* source, blas_int size
+) noexcept nogil:
+    cdef blas_int one = 1
     if size >= LONG:
         daxpy(&size, &factor, source, &one, target, &one)
     else:
@@ -83,9 +86,9 @@ cdef inline int fold(
 
 
 cdef inline int fold_blocked(
-    double* triangle, int size, double* block, int rows, bint upper
+    double* triangle, blas_int size, double* block, blas_int rows, bint upper
 ) except -1 nogil:
-    cdef int width = 32, trapezoid = rows if upper else 0, info
+    cdef blas_int width = 32, trapezoid = rows if upper else 0, info
     cdef double* work = <double*> malloc(2 * width * sizeof(double) * size)
     if work == NULL:
         raise MemoryError

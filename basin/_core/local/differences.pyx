@@ -6,6 +6,7 @@ from libc.math cimport INFINITY, NAN, copysign, fabs
 from libc.string cimport memcpy
 from scipy.linalg.cython_blas cimport dasum, idamax
 
+from basin._core.linalg.blas cimport blas_int
 from basin._core.runtime.arrays cimport doubles, indices, new_matrix, new_vector
 from basin._core.linalg.loops cimport vector as sized
 
@@ -161,7 +162,7 @@ cdef double forward_column(
     """The usual case of ``quotients``, in loops that the compiler turns into vector code."""
     cdef Py_ssize_t i, first = 0
     cdef double steepest = 0, poison = 0
-    cdef int rows, one = 1
+    cdef blas_int rows, one = 1
     while first < m:
         rows = min(1024, m - first)
         for i in range(first, first + rows):

@@ -12,6 +12,7 @@ from libc.math cimport INFINITY
 from libc.string cimport memcpy, memset
 from scipy.linalg.cython_blas cimport dsyrk
 
+from basin._core.linalg.blas cimport blas_int
 from basin._core.runtime.arrays cimport doubles, new_vector
 from basin._core.linalg.loops cimport add_multiple, clamp, inner, is_held, matrix, vector
 
@@ -303,8 +304,8 @@ cdef void split_products(
     const Model* model, const Site* site, const double* z, double* grams, double* blocks
 ) noexcept nogil:
     """The upper triangles of WᵀW over the variables on a bound, and then over the free ones."""
-    cdef int k = 2 * model.count
-    cdef int[2] filled = [0, 0]
+    cdef blas_int k = 2 * model.count
+    cdef blas_int[2] filled = [0, 0]
     cdef int side
     cdef Py_ssize_t i, a
     cdef double one = 1
