@@ -65,8 +65,9 @@ static inline basin_options basin_default_options(void);
 
 /* Start the Python whose executable is `python`, and load basin from it.
  *
- * NULL means $BASIN_PYTHON, or else the python3 on PATH. The other functions call this by
- * themselves; call it first to choose the Python, or before several threads use basin at once.
+ * NULL means $BASIN_PYTHON, or else the python3 on PATH (on Windows, python.exe). The other
+ * functions call this by themselves; call it first to choose the Python, or before several threads
+ * use basin at once.
  * A program that runs Python already keeps its own. `result`, which may be NULL, gets the message.
  */
 static inline basin_status basin_start(const char *python, basin_result *result);

@@ -6,6 +6,33 @@
 #include <math.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
+
+/* Paths are in the system's own characters. */
+#ifdef _WIN32
+#include <io.h>
+#include <wchar.h>
+typedef wchar_t basin_char_;
+#define BASIN_TEXT_(text) L##text
+#define BASIN_PYTHON_NAME_ L"python.exe"
+#define BASIN_PATH_DELIMITER_ L";"
+#define BASIN_SEPARATORS_ L"\\/"
+#define BASIN_GETENV_ _wgetenv
+#define BASIN_SPAN_ wcscspn
+#define BASIN_IS_PROGRAM_(path) (_waccess(path, 0) == 0)
+#define BASIN_SET_STRING_ PyConfig_SetString
+#else
+#include <unistd.h>
+typedef char basin_char_;
+#define BASIN_TEXT_(text) text
+#define BASIN_PYTHON_NAME_ "python3"
+#define BASIN_PATH_DELIMITER_ ":"
+#define BASIN_SEPARATORS_ "/"
+#define BASIN_GETENV_ getenv
+#define BASIN_SPAN_ strcspn
+#define BASIN_IS_PROGRAM_(path) (access(path, X_OK) == 0)
+#define BASIN_SET_STRING_ PyConfig_SetBytesString
+#endif
 
 static inline basin_status basin_say_(basin_result *result, basin_status status, const char *what,
                                       const char *detail)
@@ -38,6 +65,56 @@ static inline basin_status basin_say_exception_(basin_result *result, basin_stat
     return status;
 }
 
+/* The program of this name: itself if it has a folder, or else its first place on PATH, which is
+ * put in `found`. NULL if it is not there.
+ */
+static inline const basin_char_ *basin_find_(const basin_char_ *name, basin_char_ *found,
+                                             size_t room)
+{
+    const basin_char_ *folder = BASIN_GETENV_(BASIN_TEXT_("PATH"));
+    size_t name_length = BASIN_SPAN_(name, BASIN_SEPARATORS_);
+
+    if (name[name_length])
+        return name;
+    while (folder && *folder) {
+        size_t length = BASIN_SPAN_(folder, BASIN_PATH_DELIMITER_);
+        if (length && length + name_length + 2 <= room) {
+            memcpy(found, folder, length * sizeof *found);
+            found[length] = BASIN_SEPARATORS_[0];
+            memcpy(found + length + 1, name, (name_length + 1) * sizeof *found);
+            if (BASIN_IS_PROGRAM_(found))
+                return found;
+        }
+        folder += length + (folder[length] != 0);
+    }
+    return NULL;
+}
+
+/* Name the executable whose environment is to be used. Left to itself, Python searches PATH on
+ * Linux, but on Windows and macOS takes the running program and ignores program_name.
+ */
+static inline PyStatus basin_choose_python_(PyConfig *config, const char *python)
+{
+    basin_char_ found[4096];
+    const basin_char_ *name = BASIN_GETENV_(BASIN_TEXT_("BASIN_PYTHON"));
+    PyStatus status;
+
+    if (!name || !*name)
+        name = BASIN_PYTHON_NAME_;
+    if (python) {
+        status = PyConfig_SetBytesString(config, &config->program_name, python);
+        if (PyStatus_Exception(status))
+            return status;
+#ifdef _WIN32
+        name = config->program_name;
+#else
+        name = python;
+#endif
+    }
+    name = basin_find_(name, found, sizeof found / sizeof *found);
+    return name ? BASIN_SET_STRING_(config, &config->executable, name) : PyStatus_Ok();
+}
+
 /* Start Python as a guest: the locale, the signals and stdio stay the program's own. */
 static inline PyStatus basin_start_python_(const char *python)
 {
@@ -56,8 +133,7 @@ static inline PyStatus basin_start_python_(const char *python)
     config.install_signal_handlers = 0;
     config.configure_c_stdio = 0;
     config.buffered_stdio = 0; /* Python is never finalised, so nothing would flush it. */
-    if (python)
-        status = PyConfig_SetBytesString(&config, &config.program_name, python);
+    status = basin_choose_python_(&config, python);
     if (!PyStatus_Exception(status))
         status = Py_InitializeFromConfig(&config);
     PyConfig_Clear(&config);
@@ -85,7 +161,7 @@ static inline basin_status basin_start(const char *python, basin_result *result)
     PyObject *bridge;
 
     if (!Py_IsInitialized()) {
-        PyStatus status = basin_start_python_(python ? python : getenv("BASIN_PYTHON"));
+        PyStatus status = basin_start_python_(python);
         if (PyStatus_Exception(status))
             return basin_say_(result, BASIN_UNAVAILABLE, "Python did not start: ",
                               status.err_msg ? status.err_msg : "it asked to exit");
@@ -165,3 +241,11 @@ static inline basin_status basin_minimize(basin_objective objective, void *user_
 }
 
 #undef BASIN_ADDRESS_
+#undef BASIN_TEXT_
+#undef BASIN_PYTHON_NAME_
+#undef BASIN_PATH_DELIMITER_
+#undef BASIN_SEPARATORS_
+#undef BASIN_GETENV_
+#undef BASIN_SPAN_
+#undef BASIN_IS_PROGRAM_
+#undef BASIN_SET_STRING_

@@ -2,18 +2,18 @@
 
 import math
 import os
-import shutil
 import subprocess
 import sys
+import sysconfig
+import venv
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 
 import basin
-from tests.programs import ROOT, environment, run_python
-
-pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="the flags are those of Unix")
+from tests.compilers import compile_program
+from tests.programs import ROOT, environment
 
 HERE = Path(__file__).parent
 RUNS = ["plain", "bounds", "upper_only", "threads", "random_seed", "budget", "target", "callback"]
@@ -27,18 +27,6 @@ REFUSALS = {
     "crossed_bounds": "bounds[0]",
     "unknown_method": "'cmaes %s\ufffd'",
 }
-
-
-def compile_program(source, folder):
-    compiler, standard = ("cc", "c99") if source.suffix == ".c" else ("c++", "c++17")
-    if shutil.which(compiler) is None and os.environ.get("CI") != "true":
-        pytest.skip(f"{compiler} is not installed")
-    flags = run_python("-m", "basin", "--cflags", "--ldflags", cwd=folder).stdout.split()
-    strict = [f"-std={standard}", "-Wall", "-Wextra", "-Wpedantic", "-Werror", "-pthread"]
-    # Fused arithmetic in the objective would part its run from the same one in Python.
-    strict.append("-ffp-contract=off")
-    subprocess.run([compiler, *strict, source, *flags, "-o", folder / "program"], check=True)
-    return folder / "program"
 
 
 def output_of(program, *arguments, **changes):
@@ -137,6 +125,20 @@ def test_a_python_without_basin_is_reported(program, tmp_path):
     assert found.status == -2
     assert "BASIN_PYTHON" in found.message
     assert found.message.endswith("it is not here")
+
+
+@pytest.mark.parametrize("way", ["on PATH", "by BASIN_PYTHON"])
+def test_basin_is_loaded_from_the_environment_of_the_chosen_python(program, tmp_path, way):
+    builder = venv.EnvBuilder()
+    builder.create(tmp_path / "env")
+    python = builder.ensure_directories(tmp_path / "env").env_exe
+    packages = sysconfig.get_path("purelib", "venv", {"base": str(tmp_path / "env")})
+    Path(packages, "basin.py").write_text("raise ImportError('this is the chosen one')")
+    changes = {"BASIN_PYTHON": python}
+    if way == "on PATH":
+        folders = [str(tmp_path / "missing"), os.path.dirname(python), os.environ["PATH"]]
+        changes = {"BASIN_PYTHON": "", "PATH": os.pathsep.join(folders)}
+    assert output_of(program, "plain", PYTHONPATH="", **changes).endswith("the chosen one\n")
 
 
 def test_cpp_passes_exceptions_on(tmp_path):
