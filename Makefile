@@ -13,7 +13,7 @@ BENCH ?= speed
 PYTHONS ?= python3.11 python3.12 python3.13
 
 .PHONY: build test test-slow lint demo bench dist sanitize clean
-.PHONY: check-install check-oldest check-compilers
+.PHONY: check-install check-oldest check-compilers check-wheel check-windows check-slurm
 .DELETE_ON_ERROR:
 .PRECIOUS: $(VENV)/requirements-%.txt
 
@@ -54,6 +54,15 @@ check-oldest: dist
 
 check-compilers: $(VENV)/requirements-build.txt $(VENV)/requirements-dev.txt
 	sh tools/check_compilers.sh
+
+check-wheel: dist
+	$(PY) tools/check_wheel.py
+
+check-windows: build $(VENV)/requirements-dev.txt
+	$(PY) tools/windows/check.py $(PYTEST)
+
+check-slurm: build $(VENV)/requirements-dev.txt $(VENV)/requirements-slurm.txt
+	sh tools/slurm/check.sh
 
 clean:
 	rm -rf build dist *.egg-info

@@ -23,3 +23,8 @@ ANSWERS = {
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)
 def test_example_runs(example, tmp_path):
     assert ANSWERS.get(example.stem, "") in run_python(example, cwd=tmp_path).stdout
+
+
+def test_the_manual_shows_the_job_script_that_is_checked_on_slurm():
+    script = (ROOT / "examples" / "slurm" / "job.sh").read_text("utf-8")
+    assert f"```sh\n{script}```" in (ROOT / "docs" / "parallel.md").read_text("utf-8")

@@ -20,7 +20,7 @@ jobs:
       fail-fast: false
       matrix:
         os: [ubuntu-latest, ubuntu-24.04-arm]
-        python: ["3.11", "3.12", "3.13"]
+        python: ["3.11", "3.12", "3.13", "3.14"]
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
@@ -49,7 +49,7 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        target: [test-slow, sanitize, check-oldest, check-compilers, check-install]
+        target: [test-slow, sanitize, check-oldest, check-compilers, check-install, check-wheel]
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5

@@ -34,7 +34,7 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: "3.13"
-      - run: python -m pip install "cibuildwheel>=3,<4" && python -m cibuildwheel ./*.tar.gz
+      - run: python -m pip install "cibuildwheel>=3.2,<4" && python -m cibuildwheel ./*.tar.gz
         shell: bash
       - uses: actions/upload-artifact@v4
         with:

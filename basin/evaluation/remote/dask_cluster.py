@@ -149,7 +149,7 @@ class DaskPool(RemotePool):
             ) from outcome
         elif isinstance(outcome, BaseException):
             raise outcome
-        del self._out[job]
+        self._out.pop(job).release()
         if outcome.kind == "lost":
             self._lose(job)
         elif outcome.kind == "abandoned":
