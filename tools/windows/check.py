@@ -36,7 +36,8 @@ COMPLEX = re.compile(
 WINE = {
     "WINEDEBUG": "-all",
     # No offer to download .NET or a browser, no entries in the desktop's menu, and no debugger.
-    "WINEDLLOVERRIDES": "mscoree,mshtml,winemenubuilder.exe,winedbg.exe=d",
+    # The mount manager is asked at each stat(), which doubles the time for Python to start.
+    "WINEDLLOVERRIDES": "mscoree,mshtml,winemenubuilder.exe,winedbg.exe,mountmgr.sys=d",
 }
 
 
