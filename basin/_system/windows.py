@@ -9,10 +9,16 @@ from typing import Any
 
 assert sys.platform == "win32"
 
+import msvcrt  # noqa: E402
+
 _kernel = ctypes.WinDLL("kernel32", use_last_error=True)
 _kernel.CreateJobObjectW.restype = _kernel.GetCurrentProcess.restype = HANDLE
 
 _EXTENDED_LIMIT_INFORMATION, _KILL_ON_JOB_CLOSE = 9, 0x2000
+_ERROR_LOCK_VIOLATION = 33
+# Nobody else may read a locked byte, so it lies far beyond what a copy of the file would ask for.
+# These are the low and high halves of its offset, and of the length.
+_LOCKED_BYTE = 1 << 30, 0, 1, 0
 
 
 class _MemoryStatus(ctypes.Structure):
@@ -71,6 +77,19 @@ def private_memory() -> int:
     process = HANDLE(_kernel.GetCurrentProcess())
     _checked(_kernel.K32GetProcessMemoryInfo(process, ctypes.byref(counters), counters.size))
     return counters.committed
+
+
+def try_to_lock(descriptor: int) -> bool:
+    """Lock an open file against every other handle. False if one has it."""
+    done = _kernel.LockFile(HANDLE(msvcrt.get_osfhandle(descriptor)), *_LOCKED_BYTE)
+    if not done and ctypes.get_last_error() == _ERROR_LOCK_VIOLATION:
+        return False
+    return bool(_checked(done))
+
+
+def unlock(descriptor: int) -> None:
+    """Drop that lock now. Closing the file drops it only in the system's own time."""
+    _kernel.UnlockFile(HANDLE(msvcrt.get_osfhandle(descriptor)), *_LOCKED_BYTE)
 
 
 class JobObject:

@@ -8,6 +8,7 @@ import contextlib
 import errno
 import os
 import sys
+import weakref
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -17,7 +18,7 @@ from basin._core.runtime.sharing import set_read_lock
 # the length. They are part of SQLite's file format: see https://sqlite.org/walformat.html.
 _SHARED_BYTES = {"": (0x4000_0002, 510), "-shm": (128, 1)}
 
-_descriptors: set["_Descriptor"] = set()
+_descriptors: "weakref.WeakSet[_Descriptor]" = weakref.WeakSet()
 
 
 class _Descriptor:
@@ -25,16 +26,13 @@ class _Descriptor:
 
     def __init__(self, path: Path, flags: int) -> None:
         self.number = os.open(path, flags, 0o666)
+        self.close = weakref.finalize(self, os.close, self.number)
+        self.close.atexit = False  # a run may still be closed while Python exits
         _descriptors.add(self)
 
     @property
     def is_open(self) -> bool:
-        return self in _descriptors
-
-    def close(self) -> None:
-        if self.is_open:
-            _descriptors.remove(self)
-            os.close(self.number)
+        return self.close.alive
 
 
 @contextlib.contextmanager
@@ -76,20 +74,12 @@ def _acquire(lock: Path) -> _Descriptor | None:
 
 
 if sys.platform == "win32":
-    import msvcrt
+    from basin._system import windows
 
-    def _try_to_lock(descriptor: int) -> bool:
-        # Nobody may read a locked byte, so it lies far beyond what a copy would ask for.
-        os.lseek(descriptor, 1 << 30, os.SEEK_SET)
-        try:
-            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
-        except PermissionError:
-            return False
-        return True
+    _try_to_lock = windows.try_to_lock
 
     def _release(held: _Descriptor, lock: Path) -> None:
-        with contextlib.suppress(OSError):
-            msvcrt.locking(held.number, msvcrt.LK_UNLCK, 1)
+        windows.unlock(held.number)
         held.close()
         # Windows removes no open file, so this cannot take it from its next holder.
         with contextlib.suppress(OSError):

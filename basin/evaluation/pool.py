@@ -45,14 +45,12 @@ ABANDONED = Outcome("abandoned")
 def attempt(task: Task, points: Matrix, recorded: bool = False) -> Outcome:
     """Make one call, on a worker. ``recorded`` says that a failure would be kept for good."""
     try:
-        values = task.call(points)
+        outcome = Outcome("values", task.call(points))
     except BaseException as error:
-        if recorded and isinstance(error, Exception):
-            hold_back_failure(None)
-        return Outcome("exception", error)
-    if recorded and task.scalar:
-        hold_back_failure(values)
-    return Outcome("values", values)
+        outcome = Outcome("exception", error)
+    if recorded:
+        hold_back_failure(outcome.content)
+    return outcome
 
 
 class Pool(Evaluator):

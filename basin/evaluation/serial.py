@@ -62,15 +62,15 @@ class SerialEvaluator(Evaluator):
         task, points = batch.task, batch.points[start:stop]
         batch.started = stop
         failures: Sequence[Failure | None] = ()
+        result: Any
         try:
-            batch.values[start:stop] = task.call(points)
+            batch.values[start:stop] = result = task.call(points)
         except Exception as error:
             if not self._rejects(error, task, points if task.vectorized else points[0]):
                 raise
-            failures = self.failures[-len(points) :]
+            failures, result = self.failures[-len(points) :], error
         if self.listener is not None:
-            if failures or task.scalar:
-                hold_back_failure(None if failures else batch.values[start:stop])
+            hold_back_failure(result)
             for row, failure in zip_longest(range(start, stop), failures):
                 self.listener(batch, row, failure)
 

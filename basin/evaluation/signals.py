@@ -5,13 +5,16 @@ worker may see its program fail, or the caller its worker die, before its own si
 checkpoint would keep that failure for good, so the news of it is held back a little.
 """
 
-import math
 import signal
 import sys
 import threading
 import time
-from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
+
+if sys.platform != "win32":
+    import resource
 
 #: Seconds within which a signal to a whole job is taken to have reached each of its processes.
 SIGNAL_DELAY = 0.25
@@ -31,19 +34,24 @@ def wait_for_signal() -> None:
     time.sleep(SIGNAL_DELAY)
 
 
-def hold_back_failure(costs: Sequence[Any] | None) -> None:
-    """After a call that raised (None) or gave these costs: wait if a program may have failed it."""
-    failed = costs is None or not all(map(math.isfinite, costs))
-    if failed and _a_program_has_ended():
+def hold_back_failure(result: Any) -> None:
+    """Wait if a call ran a program, and its ``result`` is an exception or is not finite."""
+    if _a_program_has_ended() and _is_failure(result):
         wait_for_signal()
+
+
+def _is_failure(result: Any) -> bool:
+    if isinstance(result, tuple | list):
+        return any(map(_is_failure, result))
+    if isinstance(result, float | np.ndarray):
+        return not np.isfinite(result).all()
+    return isinstance(result, Exception)
 
 
 def _a_program_has_ended() -> bool:
     """Whether this process has waited for a child since this thread last asked."""
     if sys.platform == "win32":
         return False
-    import resource
-
     # Every program causes page faults, however short it is.
     before = getattr(_seen, "faults", 0)
     _seen.faults = resource.getrusage(resource.RUSAGE_CHILDREN).ru_minflt

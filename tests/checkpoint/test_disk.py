@@ -1,6 +1,7 @@
 """Checkpoints that are copied, on disks that are shared or read-only, and their locks."""
 
 import contextlib
+import gc
 import os
 import shutil
 import sqlite3
@@ -100,6 +101,14 @@ def test_the_lock_and_the_writer_may_pass_from_thread_to_thread(path):
     on_a_new_thread(held.close)
     assert os.listdir(path.parent) == ["run.db"]
     assert sql(path, "SELECT value FROM settings") == "1"
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning")
+def test_a_writer_that_is_dropped_unclosed_leaves_no_lock_behind(path):
+    writer.Writer(path, {})
+    gc.collect()
+    writer.Writer(path, None).close()
+    assert sql(path, "PRAGMA journal_mode") == "delete"
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="chmod makes no folder read-only on Windows")

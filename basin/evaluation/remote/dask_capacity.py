@@ -49,22 +49,32 @@ class Capacity:
     def report_stall(self) -> None:
         """Warn, and in the end raise, while points wait that no worker can take."""
         now = monotonic()
-        if self.threads or self._awaits_workers():
+        if self.threads or self._is_at_work():
             self._stalled_since = None
-        elif self._stalled_since is None:
+            return
+        if self._stalled_since is None:
             self._stalled_since = now
-        elif now - self._stalled_since > PATIENCE_FOR_A_WORKER:
+        waited, awaited = now - self._stalled_since, self._awaits_workers()
+        if waited > PATIENCE_FOR_A_WORKER and not awaited:
             raise RuntimeError(self._stall_after(PATIENCE_FOR_A_WORKER))
-        elif now - self._stalled_since > SECONDS_UNTIL_WARNING and not self._has_warned:
+        quiet = PATIENCE_FOR_A_WORKER if awaited else SECONDS_UNTIL_WARNING
+        if waited > quiet and not self._has_warned:
             self._has_warned = True
-            warnings.warn(self._stall_after(SECONDS_UNTIL_WARNING), RuntimeWarning, stacklevel=2)
+            warnings.warn(self._stall_after(quiet), RuntimeWarning, stacklevel=2)
+
+    def _is_at_work(self) -> bool:
+        """Whether a worker is paused only until a call that needs much memory has ended."""
+        suitable = filter(self._threads_of, self._workers)
+        return any(each["metrics"].get("task_counts", {}).get("executing") for each in suitable)
 
     def _awaits_workers(self) -> bool:
         """Whether workers have been asked for, which may wait for hours in a batch queue."""
         return len(getattr(self._client.cluster, "plan", ())) > len(self._workers)
 
     def _stall_after(self, seconds: float) -> str:
-        if not self._workers:
+        if self._awaits_workers():
+            lack, mend = "no usable worker", "some were asked for, and the run goes on waiting"
+        elif not self._workers:
             lack, mend = "no worker", "start some"
         elif any(map(self._threads_of, self._workers)):
             lack, mend = "only paused workers", "they are short of memory, so raise memory_limit"

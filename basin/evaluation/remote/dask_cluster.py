@@ -55,6 +55,7 @@ class DaskPool(RemotePool):
             # Give up this thread's place, or runs that fill the cluster would wait for ever.
             with contextlib.suppress(KeyError):  # an earlier run of this task has done so
                 secede()
+            dask_worker.turns.leave()
 
     @property
     def busy(self) -> int:

@@ -46,7 +46,7 @@ class Call:
 
         if failure := worker.load(self.run, self._fetch_payload):
             return ABANDONED if failure.kind == "missing" else failure
-        with _turns.taken(self.alone):
+        with turns.taken(self.alone):
             # Dask repeats the task of a lost worker unseen, on worker after worker.
             begun = Event(self.key)
             if begun.is_set():
@@ -71,26 +71,33 @@ class _Turns:
     """A readers-writer lock, at which a call that must be alone goes first."""
 
     def __init__(self) -> None:
-        self._entrance = threading.Lock()
-        self._left = threading.Condition()
+        self._changed = threading.Condition()
         self._inside: set[int] = set()
+        self._wanting_it_alone: list[int] = []
 
     @contextlib.contextmanager
     def taken(self, alone: bool) -> Iterator[None]:
+        ident, queue = threading.get_ident(), self._wanting_it_alone
+        try:
+            with self._changed:
+                if alone:
+                    queue.append(ident)
+                self._changed.wait_for(
+                    lambda: not queue or (queue[0] == ident and not self._inside)
+                )
+                self._inside.add(ident)
+            yield
+        finally:
+            self.leave()
+
+    def leave(self) -> None:
+        """End this thread's turn, if it has one."""
         ident = threading.get_ident()
-        with contextlib.ExitStack() as held:
-            held.enter_context(self._entrance)
-            try:
-                with self._left:
-                    self._left.wait_for(lambda: not (alone and self._inside))
-                    self._inside.add(ident)
-                if not alone:
-                    held.close()
-                yield
-            finally:
-                with self._left:
-                    self._inside.discard(ident)
-                    self._left.notify_all()
+        with self._changed:
+            self._inside.discard(ident)
+            if ident in self._wanting_it_alone:
+                self._wanting_it_alone.remove(ident)
+            self._changed.notify_all()
 
 
-_turns = _Turns()
+turns = _Turns()

@@ -11,6 +11,7 @@ import psutil
 import pytest
 
 import basin
+from basin.evaluation.remote.dask_capacity import Capacity
 from tests.helpers import assert_same_run, rosenbrock
 from tests.processes import eventually
 from tests.searches import CallLog, Cost, Given, column, evaluate, stream
@@ -181,6 +182,26 @@ def test_a_paused_worker_gets_no_point_and_a_paused_cluster_is_reported(client, 
         impatience("only paused workers.*memory_limit")
     finally:
         set_paused(client, [first, second], False)
+
+
+def test_a_cluster_that_is_paused_for_a_call_under_way_is_not_given_up(client, monkeypatch):
+    monkeypatch.setattr("basin.evaluation.remote.dask_capacity.PATIENCE_FOR_A_WORKER", 0)
+    capacity = Capacity(client, {})
+    begun, may_end = distributed.Event("begun"), distributed.Event("may end")
+    call = client.submit(lambda: (begun.set(), may_end.wait()))
+    addresses = list(client.nthreads())
+    try:
+        begun.wait(60)
+        set_paused(client, addresses, True)
+        eventually(lambda: capacity.count() or capacity._is_at_work())
+        for _ in range(2):
+            time.sleep(0.02)
+            capacity.report_stall()
+        assert capacity.threads == 0
+    finally:
+        may_end.set()
+        set_paused(client, addresses, False)
+        call.result()
 
 
 @pytest.fixture
