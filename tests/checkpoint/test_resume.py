@@ -1,6 +1,7 @@
 """A resumed run is the unbroken run, and pays for nothing twice."""
 
 import sqlite3
+import sys
 from contextlib import closing
 from pathlib import Path
 
@@ -222,7 +223,7 @@ def test_a_snapshot_that_lacks_an_attribute_is_used_if_there_is_a_default(
 def test_a_relative_path_stays_put_when_the_objective_changes_directory(tmp_path, monkeypatch):
     (tmp_path / "work").mkdir()
     monkeypatch.chdir(tmp_path)
-    name = "50% done? #1 é.db"
+    name = "50% done #1 é.db" if sys.platform == "win32" else "50% done? #1 é.db"
     basin.minimize(
         lambda x: monkeypatch.chdir(tmp_path / "work") or x @ x, X0, max_evals=9, checkpoint=name
     )

@@ -186,6 +186,7 @@ def main() -> int:
         )
     PLACE.mkdir(parents=True, exist_ok=True)
     install_python()
+    shutil.copy(HERE / "sitecustomize.py", PACKAGES)
     build_tree()
     with wine_prefix():
         return run_tests(sys.argv[1:])
