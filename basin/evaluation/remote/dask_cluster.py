@@ -75,12 +75,12 @@ class DaskPool(RemotePool):
             for part in payload:
                 part.delete()
             self._take_marks(futures)
-            self._on_workers(worker.end, run)
+            self._on_workers(worker.end, run, 0.5)
 
-    def _on_workers(self, function: Callable[[str], None], run: str) -> None:
+    def _on_workers(self, function: Callable[[str], None], run: str, seconds: float) -> None:
         # A worker whose call holds the GIL does not answer.
         with contextlib.suppress(TimeoutError):
-            self._client.run(function, run, on_error="ignore", callback_timeout=0.5)
+            self._client.run(function, run, on_error="ignore", callback_timeout=seconds)
 
     def _dispatch(self) -> None:
         room = self.workers + _LONGEST_QUEUE if self._n_jobs == -1 else self.workers
@@ -172,14 +172,14 @@ class DaskPool(RemotePool):
     def _halt(self, urgent: bool) -> None:
         # Without an answer from the scheduler, every task counts as a call.
         with contextlib.suppress(Exception):
-            self._withdraw_queued()
+            self._withdraw_queued(0.5 if urgent else 5.0)
         super()._halt(urgent)
 
-    def _withdraw_queued(self) -> None:
+    def _withdraw_queued(self, seconds: float) -> None:
         """Cancel the tasks whose calls have not begun, which do not count."""
         if not self._out:
             return
-        self._on_workers(dask_worker.stop, self._run)
+        self._on_workers(dask_worker.stop, self._run, seconds)
         marked = self._marked(self._out.values())
         # The mark of a finished task may have been cleared.
         queued = [job for job, f in self._out.items() if f.key not in marked and not f.done()]

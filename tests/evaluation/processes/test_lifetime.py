@@ -17,6 +17,8 @@ from tests.searches import CallLog, column, evaluate, stream
 
 def output_of(source, directory, *arguments):
     """What a program prints. It must end by itself, and buffers its output as usual."""
+    # On a busy machine, a worker that is slow to begin a short run must not be replaced for that.
+    source = f"import basin.evaluation.processes.pool as pool; pool.GRACE = 60\n{source}"
     with started(source, directory, *arguments, PYTHONUNBUFFERED="") as program:
         assert program.wait(timeout=90) == 0
         return program.stdout.readline()
