@@ -3,6 +3,7 @@
 import _thread
 import os
 import signal
+import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -112,6 +113,7 @@ def test_workers_share_the_cores_and_the_parent_keeps_its_threads(backend, monke
         assert blas_threads() == cores
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows counts CPU time too coarsely")
 def test_no_blas_thread_spins_beside_a_serial_run_of_100_variables():
     def others_cpu():
         return time.process_time() - time.thread_time()

@@ -198,6 +198,7 @@ def test_a_terminal_gets_the_panel_and_piped_output_stays_in_its_pipe():
     assert display.rindex("\x1b[?25h") > display.rindex("\x1b[?25l"), "the cursor is left hidden"
 
 
+@pytest.mark.filterwarnings("ignore:Proactor event loop")  # from pyzmq, on Windows
 def test_a_notebook_gets_one_output_that_is_replaced_in_place(tmp_path):
     from jupyter_client.manager import KernelManager
 
