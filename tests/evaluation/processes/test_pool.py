@@ -1,6 +1,7 @@
 """What only worker processes can do: survive crashes and hangs, stay warm, and end in time."""
 
 import contextlib
+import ctypes
 import faulthandler
 import importlib
 import multiprocessing
@@ -179,7 +180,7 @@ def test_a_warm_worker_follows_the_directory_environment_and_source(tmp_path, mo
 
 @pytest.mark.parametrize("backend", ["processes", "loky"])
 def test_a_ctypes_library_in_a_closure_is_refused_like_a_lock(backend):
-    library = ctypes.CDLL(None)
+    library = ctypes.CDLL("msvcrt" if WINDOWS else None)
     with pytest.raises(TypeError, match=r"cannot be sent.*ctypes library.*backend='threads'"):
         evaluate(lambda x: library.abs(-1), column(4), n_jobs=2, backend=backend)
     threaded = evaluate(lambda x: library.abs(-1), column(4), n_jobs=2, backend="threads")
