@@ -80,8 +80,8 @@ def test_a_job_that_is_ended_five_times_is_the_unbroken_run(tmp_path, unbroken, 
         if way == "requeue":
             slurm("scontrol", "requeue", job)
             wait_for(job, "PENDING")
-            # Slurm would hold it back for two minutes.
-            slurm("scontrol", "update", f"JobId={job}", "StartTime=now")
+            # Slurm would hold it back for two minutes. It refuses a start in the same second.
+            slurm("scontrol", "update", f"JobId={job}", "StartTime=now+3")
         else:
             slurm("scancel", job)
             wait_for(job, "CANCELLED")
