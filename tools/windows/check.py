@@ -106,8 +106,11 @@ def wine_prefix() -> Iterator[None]:
         os.environ.update(WINE, WINEPREFIX=prefix)
         try:
             subprocess.run(["wine", "winecfg", "-v", "win10"], check=True)
-            # There, the C programs that embed Python find it too.
-            shutil.copy(PYTHON / STAND_IN, Path(prefix, "drive_c", "windows", "system32"))
+            # There, the C programs that embed Python find them too.
+            system = Path(prefix, "drive_c", "windows", "system32")
+            shutil.copy(PYTHON / STAND_IN, system)
+            if not (primitives := system / "bcryptprimitives.dll").exists():
+                run(GCC, "-shared", "-static-libgcc", HERE / "random.c", "-o", primitives)
             # Windows shares each drive under such a name, by which the tests reach a UNC path.
             share = Path(prefix, "dosdevices", "unc", "localhost", "c$")
             share.parent.mkdir(parents=True)
