@@ -129,16 +129,17 @@ def test_the_loss_of_a_worker_costs_no_value(client, tmp_path):
 
 
 def test_points_that_were_only_queued_are_not_counted(client, tmp_path):
-    log = CallLog(tmp_path)
-
     def first_fails(x):
-        log.note(x)
-        time.sleep(0 if len(log.lines) == 1 else 0.05)
-        raise ValueError("no mesh")
+        (tmp_path / f"{x[0]}.call").touch()
+        with contextlib.suppress(FileExistsError), open(tmp_path / "first", "x"):
+            raise ValueError("no mesh")
+        while True:  # until the end of the run interrupts it
+            time.sleep(0.01)
 
     with pytest.raises(ValueError, match="no mesh") as caught:
-        evaluate(first_fails, column(200), backend="dask")
-    assert len(log.lines) <= caught.value.basin_result.nfev <= len(log.lines) + 2 < 200
+        evaluate(first_fails, column(50), backend="dask")
+    # The one that failed, and at most one on each worker.
+    assert len(list(tmp_path.glob("*.call"))) <= caught.value.basin_result.nfev <= 3
 
 
 def test_a_run_leaves_nothing_on_the_scheduler(client, monkeypatch):
