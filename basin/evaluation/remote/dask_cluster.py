@@ -78,9 +78,14 @@ class DaskPool(RemotePool):
             self._on_workers(worker.end, run, 0.5)
 
     def _on_workers(self, function: Callable[[str], None], run: str, seconds: float) -> None:
-        # A worker whose call holds the GIL does not answer.
+        async def run_everywhere() -> None:
+            with contextlib.suppress(Exception):
+                await self._client.run(function, run, on_error="ignore")
+
+        # A worker whose call holds the GIL answers late. Only the wait ends, not the request.
+        request = asyncio.run_coroutine_threadsafe(run_everywhere(), self._client.loop.asyncio_loop)
         with contextlib.suppress(TimeoutError):
-            self._client.run(function, run, on_error="ignore", callback_timeout=seconds)
+            request.result(seconds)
 
     def _dispatch(self) -> None:
         room = self.workers + _LONGEST_QUEUE if self._n_jobs == -1 else self.workers
