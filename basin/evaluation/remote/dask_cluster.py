@@ -204,7 +204,15 @@ class DaskPool(RemotePool):
     def _ask(self, method: str, keys: Iterable[str]) -> list[Any]:
         from distributed import Event
 
-        async def ask_all() -> list[Any]:
-            return [await getattr(Event(key, self._client), method)() for key in keys]
+        async def ask_all(part: list[str]) -> list[Any]:
+            return await asyncio.gather(*(getattr(Event(k, self._client), method)() for k in part))
 
-        return self._client.sync(ask_all, callback_timeout=30)
+        # Each request in flight takes a connection. The time limit is for a part, so that a long
+        # queue does not look like a scheduler that has gone.
+        names = list(keys)
+        parts = (names[start : start + 16] for start in range(0, len(names), 16))
+        return [
+            answer
+            for part in parts
+            for answer in self._client.sync(ask_all, part, callback_timeout=30)
+        ]
