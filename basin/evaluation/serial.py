@@ -8,6 +8,7 @@ from typing import Any
 from basin._typing import Vector
 from basin.evaluation.batch import Batch, Failure, Task, name_point
 from basin.evaluation.evaluator import Evaluator
+from basin.evaluation.signals import hold_back_failure
 from basin.evaluation.values import ReturnValueError, as_cost
 
 
@@ -61,13 +62,15 @@ class SerialEvaluator(Evaluator):
         task, points = batch.task, batch.points[start:stop]
         batch.started = stop
         failures: Sequence[Failure | None] = ()
+        result: Any
         try:
-            batch.values[start:stop] = task.call(points)
+            batch.values[start:stop] = result = task.call(points)
         except Exception as error:
             if not self._rejects(error, task, points if task.vectorized else points[0]):
                 raise
-            failures = self.failures[-len(points) :]
+            failures, result = self.failures[-len(points) :], error
         if self.listener is not None:
+            hold_back_failure(result)
             for row, failure in zip_longest(range(start, stop), failures):
                 self.listener(batch, row, failure)
 

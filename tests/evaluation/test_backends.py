@@ -3,6 +3,7 @@
 import _thread
 import os
 import signal
+import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -43,8 +44,23 @@ def test_the_choice(options, expected):
     assert chosen(**options) == expected
 
 
-def test_minus_one_is_all_cores():
-    assert chosen(n_jobs=-1)[1] == joblib.cpu_count()
+@pytest.mark.parametrize(
+    ("slurm", "workers"),
+    [
+        ({}, 16),
+        ({"CPUS_ON_NODE": "6", "CPUS_PER_TASK": "3"}, 6),
+        ({"CPUS_ON_NODE": "6", "CPUS_PER_TASK": "3", "STEP_ID": "0"}, 3),
+        ({"CPUS_ON_NODE": "64"}, 16),
+        ({"CPUS_ON_NODE": ""}, 16),
+    ],
+)
+def test_minus_one_is_all_the_cores_that_the_job_may_use(slurm, workers, monkeypatch):
+    monkeypatch.setattr("basin.evaluation.cores.cpu_count", lambda: 16)
+    for name in ("CPUS_ON_NODE", "CPUS_PER_TASK", "STEP_ID"):
+        monkeypatch.delenv(f"SLURM_{name}", raising=False)
+    for name, value in slurm.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    assert chosen(n_jobs=-1)[1] == workers
 
 
 def test_parallel_config_is_honoured_unless_overridden():
@@ -97,6 +113,7 @@ def test_workers_share_the_cores_and_the_parent_keeps_its_threads(backend, monke
         assert blas_threads() == cores
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows counts CPU time too coarsely")
 def test_no_blas_thread_spins_beside_a_serial_run_of_100_variables():
     def others_cpu():
         return time.process_time() - time.thread_time()
