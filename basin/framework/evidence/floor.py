@@ -18,8 +18,13 @@ _RUN_OFF = 100
 _MOST_DIRECTIONS, _MOST_FLAT, _MOST_STEPS = 20, 6, 12
 
 
-def is_singular_minimum(around: Surroundings, directions: Matrix, unseen: float) -> bool:
-    """Whether the point is such a minimum along ``directions``. Rises below ``unseen`` are none."""
+def is_singular_minimum(
+    around: Surroundings, directions: Matrix, unseen: float, negligible: float
+) -> bool:
+    """Whether the point is such a minimum along ``directions``.
+
+    A rise below ``unseen`` is none, and a level floor may lie a ``negligible`` way below the point.
+    """
     has_run_off = (np.abs(around.x) > _RUN_OFF * np.maximum(np.abs(around.start), 1)).any()
     if has_run_off or not 0 < len(directions) <= _MOST_DIRECTIONS:
         return False
@@ -41,7 +46,8 @@ def is_singular_minimum(around: Surroundings, directions: Matrix, unseen: float)
         floors = np.array(
             [_floor(around, moves[i, k], rises[i, k], across, unseen) for i in (0, 1)]
         )
-        if not ((np.abs(floors) <= 10 * unseen).all() or (floors > 1000 * unseen).all()):
+        is_level = np.ptp(floors) <= 10 * unseen and -negligible - 10 * unseen <= floors[0]
+        if not ((is_level and floors[0] <= 10 * unseen) or (floors > 1000 * unseen).all()):
             return False
     return True
 

@@ -123,7 +123,7 @@ class Survey:
         held = self._held(stencil)
         finding = self._by_parabolas(stencil, held)
         if finding.kind in ("slope", "plateau") and self.level <= _PRECISE * self.magnitude:
-            if is_singular_minimum(self.around, stencil.moves[~held], self.unseen):
+            if is_singular_minimum(self.around, stencil.moves[~held], self.unseen, self.tolerance):
                 return Finding("minimum")
         return finding
 
