@@ -122,10 +122,11 @@ class Survey:
         """Survey the space of a first ``stencil``'s directions."""
         held = self._held(stencil)
         finding = self._by_parabolas(stencil, held)
-        if finding.kind in ("slope", "plateau") and self.level <= _PRECISE * self.magnitude:
-            if is_singular_minimum(self.around, stencil.moves[~held], self.unseen, self.tolerance):
-                return Finding("minimum")
-        return finding
+        if finding.kind not in ("slope", "plateau") or self.level > _PRECISE * self.magnitude:
+            return finding
+        free = stencil.moves[~held]
+        is_minimum = is_singular_minimum(self.around, free, self.unseen, self.tolerance)
+        return Finding("minimum") if is_minimum else finding
 
     def _by_parabolas(self, stencil: Stencil, held: Mask) -> Finding:
         level = self._is_level(stencil) & ~held
