@@ -19,7 +19,8 @@ from basin.framework.solver import StoredPoints
 from basin.framework.space.subspace import Subspace
 from basin.framework.termination import Stop
 from basin.sampling.candidates import Candidates
-from basin.sampling.sampler import Sampler, Wrapper, core_of
+from basin.sampling.check import Check
+from basin.sampling.sampler import Sampler, core_of
 from basin.sampling.stopping import at_noise_floor
 
 #: A run has narrowed down on a point once its steps are this share of their first size.
@@ -36,8 +37,8 @@ _DEFAULT_TOLERANCE = 1e-12
 class _UnknownPointsError(Exception):
     """Ends an attempt at a survey, at the first batch that has not been evaluated."""
 
-    def __init__(self, points: Matrix, probe: bool) -> None:
-        self.points, self.probe = points, probe
+    def __init__(self, points: Matrix) -> None:
+        self.points = points
 
 
 def is_doubtful(sampler: Sampler, solver: Any) -> bool:
@@ -68,28 +69,21 @@ def _can_survey(core: Any, solver: Any) -> bool:
     return is_plain and core.domain.n <= _MOST_VARIABLES
 
 
-class Examination(Wrapper):
+class Examination(Check):
     """Asks for a survey's points, by making the survey again with the values told so far.
 
     Attributes:
         centre_of_survey: The point and its value, while a survey is going on.
-        answers: The values of each of its batches so far, and ``wanted`` the next batch.
+        answers: The values of each of its batches so far.
         ending: What the last survey has found, if that replaces the run's own stop.
     """
-
-    may_skip_points = True
 
     def __init__(self, inner: Sampler) -> None:
         super().__init__(inner)
         self.centre_of_survey: tuple[Vector, float] | None = None
         self.answers: list[Vector] = []
-        self.wanted: Candidates | None = None
         self.surveys, self.is_done = 0, False
         self.ending: Stop | None = None
-
-    @property
-    def takes_substitutes(self) -> bool:  # type: ignore[override]
-        return self.wanted is None and self.inner.takes_substitutes
 
     def begin(self, solver: Any) -> None:
         """Survey the best point, unless that has been done."""
@@ -99,26 +93,16 @@ class Examination(Wrapper):
             self.answers, self.surveys = [], self.surveys + 1
             self._go_on(solver)
 
-    def ask(self, solver: Any, count: int | None = None) -> Candidates:
-        if self.wanted is None or count is not None:
-            return self.inner.ask(solver, count)
-        return self.wanted
-
-    def tell(self, solver: Any, told: Candidates) -> bool:
-        if self.wanted is None:
-            return self.inner.tell(solver, told)
-        if not self.wanted.probes.any():
-            self.core.incumbent.consider(self.core, told)
-        self.answers.append(told.costs.copy())
+    def take_wanted(self, solver: Any, told: Candidates) -> None:
+        self.answers.append(told.costs)
         self._go_on(solver)
-        return True
 
     def stop(self, solver: Any) -> Stop | None:
         stop = self.inner.stop(solver) if self.wanted is None else None
         return stop and (self.ending or stop)
 
     def catch_up(self, solver: Any, stored: StoredPoints, best: Candidates) -> None:
-        self.wanted = self.ending = None
+        self.ending = None
         super().catch_up(solver, stored, best)
 
     def _go_on(self, solver: Any) -> None:
@@ -129,9 +113,7 @@ class Examination(Wrapper):
             near = incumbent.point.internal[0]
             internal = np.array([domain.inward(x, near) for x in unknown.points])
             self.wanted = Candidates(internal, unknown.points)
-            self.wanted.probes = np.full(len(internal), unknown.probe)
             return
-        self.wanted = None
         if finding.kind == "lower" and self.surveys < _MOST_SURVEYS:
             assert self.centre_of_survey is not None
             move = incumbent.point.internal[0] - domain.inward(
@@ -158,7 +140,7 @@ class Examination(Wrapper):
                 return np.empty(0)
             values = next(answers, None)
             if values is None:
-                raise _UnknownPointsError(np.ascontiguousarray(points), probe)
+                raise _UnknownPointsError(np.ascontiguousarray(points))
             return values
 
         around = Surroundings(costs, x, value, domain.x0, domain.box)

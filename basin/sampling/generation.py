@@ -179,9 +179,10 @@ class GenerationSampler(Sampler):
         """The samples, with points that are still to be evaluated in up to half of the rows."""
         waiting = [each for each in self.injected if each.costs is None][: len(drawn) // 2]
         self.injected = [each for each in self.injected if each not in waiting]
-        if due is not None and self.incumbent is not None:
-            waiting, self.incumbent.due = [*waiting, due], None
         internal = drawn.copy()
+        if due is not None:  # it comes early, so that any budget pays for it; the last sample goes
+            internal[-1] = drawn[len(waiting)]
+            waiting, self.incumbent.due = [*waiting, due], None
         for row, candidate in enumerate(waiting):
             internal[row] = candidate.internal[0]
         return internal

@@ -11,11 +11,11 @@ import numpy as np
 
 from basin._typing import Matrix, Vector
 from basin.framework.record import Record
-from basin.framework.solver import StoredPoints
 from basin.framework.space.lattice import Lattice
 from basin.framework.termination import Stop, TerminationReason
 from basin.sampling.candidates import Candidates, candidates_at
-from basin.sampling.sampler import Sampler, Wrapper
+from basin.sampling.check import Check
+from basin.sampling.sampler import Sampler
 
 #: The steps of a difference, and those with which a run goes on, as shares of its first width.
 _PROBE, _GOING_ON = 1e-5, 0.03
@@ -84,7 +84,7 @@ class Descents(Record):
         self.phase, self.wanted = phase, self.points + self.steps[:, np.newaxis] * self.directions
 
 
-class NeighbourCheck(Wrapper):
+class NeighbourCheck(Check):
     """Holds back a run's stop until no neighbour of its best point is better.
 
     Attributes:
@@ -95,8 +95,6 @@ class NeighbourCheck(Wrapper):
         tried: The infeasible neighbours from which the run has gone on.
     """
 
-    may_skip_points = True
-
     def __init__(self, inner: Sampler, lattice: Lattice) -> None:
         super().__init__(inner)
         self.lattice = lattice
@@ -105,20 +103,9 @@ class NeighbourCheck(Wrapper):
         self.evaluations, self.idle, self.best = 0, 0, math.inf
         self.tried: list[bytes] = []
 
-    @property
-    def takes_substitutes(self) -> bool:  # type: ignore[override]
-        return self.descents is None and self.inner.takes_substitutes
-
-    def ask(self, solver: Any, count: int | None = None) -> Candidates:
-        if self.descents is None or count is not None:
-            return self.inner.ask(solver, count)
-        domain = self.lattice.domain
-        return candidates_at(domain.clip(self.descents.wanted), domain, solver.rules)
-
     def tell(self, solver: Any, told: Candidates) -> bool:
-        if self.descents is not None:
-            self._go_on(self.descents, told)
-            return True
+        if self.wanted is not None:
+            return super().tell(solver, told)
         self.evaluations += len(told)
         if not self.inner.tell(solver, told):
             return False
@@ -128,11 +115,11 @@ class NeighbourCheck(Wrapper):
         stop = self.stop(solver)
         if stop and stop.reason not in _HOPELESS and self._best_key() != self.centre_key:
             self.first_key = self._best_key()
-            self._begin()
+            self._begin(solver)
         return True
 
     def stop(self, solver: Any) -> Stop | None:
-        if self.descents is not None:
+        if self.wanted is not None:
             return None
         patience = _PATIENCE if self.core.lagrangian is None else _CONSTRAINED_PATIENCE
         has_settled = self.idle >= patience * self.history.window and self.best < math.inf
@@ -144,15 +131,11 @@ class NeighbourCheck(Wrapper):
             )
         return self.inner.stop(solver)
 
-    def catch_up(self, solver: Any, stored: StoredPoints, best: Candidates) -> None:
-        self.descents = None
-        super().catch_up(solver, stored, best)
-
     def _best_key(self) -> bytes:
         best = self.core.incumbent.point
         return b"" if best is None else self.lattice.whole_parts(best.points).tobytes()
 
-    def _begin(self) -> None:
+    def _begin(self, solver: Any) -> None:
         """Try the neighbours of the best point, with no more work than the run has taken."""
         lattice, core, best = self.lattice, self.core, self.core.incumbent.point
         point, near, self.centre_key = best.points[0], best.internal[0], self._best_key()
@@ -167,18 +150,25 @@ class NeighbourCheck(Wrapper):
         wanted = np.concatenate([starts, lattice.internal(others, point, near)])
         reach = 3 * core.first_stds
         self.descents = Descents(wanted, len(starts), axes, reach, core.incumbent.value)
+        self._want(solver, wanted)
 
-    def _go_on(self, descents: Descents, told: Candidates) -> None:
-        core, incumbent = self.core, self.core.incumbent
+    def _want(self, solver: Any, internal: Matrix) -> None:
+        domain = self.lattice.domain
+        if len(internal):
+            self.wanted = candidates_at(domain.clip(internal), domain, solver.rules)
+
+    def take_wanted(self, solver: Any, told: Candidates) -> None:
+        core, incumbent, descents = self.core, self.core.incumbent, self.descents
+        assert descents is not None
         values = core.values(told)
-        incumbent.consider(core, told)
         if self._best_key() != self.centre_key:
-            self._begin()
+            self._begin(solver)
             return
         restart = self._promising_but_infeasible(told, values, descents.goal)
         if restart is None:
             descents.take(values)
-            if len(descents.wanted):
+            self._want(solver, descents.wanted)
+            if self.wanted is not None:
                 return
         self.descents = None
         if restart is not None:

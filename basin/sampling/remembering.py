@@ -9,7 +9,7 @@ from basin.framework.record import Record
 from basin.framework.solver import StoredPoints
 from basin.framework.space.lattice import Lattice
 from basin.framework.termination import Stop, TerminationReason
-from basin.sampling.candidates import Candidates, candidates_at
+from basin.sampling.candidates import Candidates, candidates_at, join
 from basin.sampling.sampler import Sampler, Wrapper
 
 #: The memory begins anew when its points take this many numbers.
@@ -69,6 +69,8 @@ class KnownPoints(Record):
 class Remembering(Wrapper):
     """Asks only for the new points of each batch or, if it has none, for one new point near it.
 
+    If the caller has chosen ``popsize``, such points fill the whole batch.
+
     Attributes:
         batch: The inner sampler's.
     """
@@ -91,17 +93,20 @@ class Remembering(Wrapper):
         if known.is_complete if count is None else has_none:
             # The caller goes on in spite of the stop, or may have lost the last points.
             rows = list(range(len(drawn)))
-        if rows or not len(drawn) or not known.has_new_points:
-            return drawn.take(rows)
-        return self._new_point_near(solver, drawn)
+        parts, least = [drawn.take(rows)], min(len(drawn), 1)
+        if solver.popsize is not None and count is None:  # which is to fill the workers
+            least = len(drawn)
+        while len(rows) + len(parts) <= least and known.has_new_points:
+            parts.append(self._new_point_near(solver, drawn))
+        return join(parts)
 
     def tell(self, solver: Any, told: Candidates) -> bool:
         known, batch = self.known, self.batch
         assert batch is not None
         known.keep(told)
         keys = known.keys(batch)
-        if len(told) and known.keys(told)[0] not in keys:
-            self.inner.inject(solver, told)
+        if added := [row for row, key in enumerate(known.keys(told)) if key not in keys]:
+            self.inner.inject(solver, told.take(added))
         # A point that another run is still waiting for is rejected.
         outcomes = [known.outcomes.get(key, (math.nan, None)) for key in keys]
         batch.costs = np.array([cost for cost, _ in outcomes])

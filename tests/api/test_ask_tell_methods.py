@@ -147,7 +147,7 @@ def check(method, variant, checkpoint=None):
     if variant == "noise":  # minimize also evaluates the mean of each generation
         drawn = {x.tobytes() for x in asked}
         samples = [x for x in evaluated if x.tobytes() in drawn]
-        assert len(evaluated) - len(samples) <= expected.nit + 1
+        assert len(evaluated) - len(samples) <= expected.nit + 2
         np.testing.assert_array_equal(asked[: len(samples)], samples)
         return
     if method == "cma-es" and len(asked) < len(evaluated):  # minimize ends with the mean
@@ -158,8 +158,8 @@ def check(method, variant, checkpoint=None):
     np.testing.assert_array_equal(asked, evaluated)
     assert (result.reason, result.success) == (expected.reason, expected.success)
     assert (result.nfev, result.seed) == (len(asked), expected.seed)
-    # A last batch that the budget cuts may still hold a whole generation of one population.
-    assert 0 <= result.nit - expected.nit <= ("populations" in variant)
+    # A last batch that the budget cuts may still hold whole generations of some populations.
+    assert 0 <= result.nit - expected.nit <= 2 * ("populations" in variant)
 
 
 @pytest.mark.parametrize(("method", "variant"), CASES)

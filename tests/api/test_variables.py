@@ -1,5 +1,6 @@
 """A dict of named parameters in ``minimize``, with every method and every run option."""
 
+import ast
 import math
 import pickle
 
@@ -205,7 +206,9 @@ def test_the_note_on_an_exception_has_the_dict_that_raised_it(workers):
     space = {name: SPACE[name] for name in ("rate", "shift", "stages")}
     with pytest.raises(RuntimeError) as caught:
         basin.minimize(fail, space, seed=1, **workers)
-    assert f"basin was evaluating the point {caught.value.args[0]}" in caught.value.__notes__
+    (note,) = [note for note in caught.value.__notes__ if "evaluating the point" in note]
+    assert ast.literal_eval(note.partition("point ")[2]) == ast.literal_eval(caught.value.args[0])
+    assert "'stages': 3}" in note
     with pytest.raises(RuntimeError) as caught:
         basin.minimize(fail, space, seed=1, vectorized=True, **workers)
     assert "the columns ('rate', 'shift', 'stages')" in "".join(caught.value.__notes__)

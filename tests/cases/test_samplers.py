@@ -254,3 +254,16 @@ def test_ask_and_tell_gets_through_the_last_checks(integrality, told):
         x = told(search.ask(1)[0])
         search.tell(x, (x[0] - 1) ** 2 + (x[1] - 1) ** 2 + 2)
     assert search.result.success
+
+
+@pytest.mark.parametrize("integrality", [None, [True, False, False], True])
+def test_the_last_checks_keep_a_given_popsize(integrality):
+    sizes = []
+
+    def rows(points):
+        sizes.append(len(points))
+        return (points[:, 0] - 1) ** 2 + (points[:, 1] - 1) ** 2 + 2
+
+    options = {"integrality": integrality, "popsize": 8, "vectorized": True, "seed": 1}
+    assert basin.minimize(rows, [3, 2, 1], **options).success
+    assert set(sizes[:-1]) == {8}

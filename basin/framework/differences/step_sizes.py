@@ -9,7 +9,6 @@ second differences measure the errors of rounding and of truncation (Gill, Murra
 
 import numpy as np
 
-from basin._core.local.differences import column_errors
 from basin._typing import Mask, Matrix, Vector
 from basin.framework.record import Record
 
@@ -112,6 +111,9 @@ def judge_columns(measures: Matrix, magnitude: float, precision: float) -> Verdi
 
     With the step times t, the relative error of a column is rounding / t + truncation * t².
     """
+    # That kernel's module loads SciPy's linear algebra, which only differences should pay for.
+    from basin._core.local.differences import column_errors
+
     rounding, truncation, worst = column_errors(measures, max(precision * magnitude, _TINY))
     ideal = precision ** (2 / 3)
     if worst <= (tolerable := min(100 * ideal, 1e-3)):

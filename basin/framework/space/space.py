@@ -61,7 +61,9 @@ class Space(Record):
 
         Every step beyond that end gives the same point, so the function looks level there.
         """
-        if self.log_scale is None or stop is None or not stop.reason.is_success:
+        if self.log_scale is None or stop is None:
+            return stop
+        if not (stop.reason.is_success or stop.reason is TerminationReason.FLAT_VALUES):
             return stop
         x = self.to_user(x)
         index = self.log_scale.at_an_end(x)

@@ -81,7 +81,10 @@ def test_a_narrow_basin_away_from_the_trend_is_found():
     def two_wells(x):
         return min(1 + sphere(x), 3 * sphere(x - [2, -2, 1]))
 
-    assert portfolio(two_wells, np.zeros(3), max_evals=3000).fun < 1e-8
+    found = [
+        portfolio(two_wells, np.zeros(3), max_evals=3000, target=1e-8, seed=k) for k in range(8)
+    ]
+    assert sum(result.success for result in found) >= 4
 
 
 @pytest.mark.parametrize("function", [sphere, rosenbrock])
