@@ -17,7 +17,7 @@ from basin.framework.evidence.stencil import Surroundings
 from basin.framework.evidence.survey import Finding, Survey, is_zero
 from basin.framework.solver import StoredPoints
 from basin.framework.space.subspace import Subspace
-from basin.framework.termination import Stop
+from basin.framework.termination import Stop, TerminationReason
 from basin.sampling.candidates import Candidates
 from basin.sampling.check import Check
 from basin.sampling.sampler import Sampler, core_of
@@ -31,6 +31,8 @@ _MOST_VARIABLES = 40
 _MOST_SURVEYS = 4
 #: Values that vary by up to this many standard deviations of the noise show nothing else.
 _NOISE_RANGE = 20
+#: The first steps of a fresh start, as a share of the run's, and a gain that does not count.
+_AFRESH, _NEGLIGIBLE = 0.01, 1e-8
 _DEFAULT_TOLERANCE = 1e-12
 
 
@@ -49,6 +51,8 @@ def is_doubtful(sampler: Sampler, solver: Any) -> bool:
         return False
     if (stop := sampler.stop(solver)) is None:
         return False
+    if _has_degenerated(core, stop):
+        return True
     if not stop.reason.is_success:
         has_reals = core.domain.integer is None or not core.domain.integer.all()
         may_probe = solver.integrality is None or (has_reals and not core.domain.space.log_scale)
@@ -62,6 +66,12 @@ def is_doubtful(sampler: Sampler, solver: Any) -> bool:
         and max(solver.tol_x, solver.tol_fun) <= _DEFAULT_TOLERANCE
         and solver.max_restarts != math.inf
     )
+
+
+def _has_degenerated(core: Any, stop: Stop | None) -> bool:
+    """Whether steps along constraints have become too thin, as they do at a minimum or near one."""
+    reasons = TerminationReason.ILL_CONDITIONED, TerminationReason.NO_EFFECT_AXIS
+    return core.lagrangian is not None and stop is not None and stop.reason in reasons
 
 
 def _can_survey(core: Any, solver: Any) -> bool:
@@ -88,9 +98,14 @@ class Examination(Check):
     def begin(self, solver: Any) -> None:
         """Survey the best point, unless that has been done."""
         incumbent = self.core.incumbent
-        if self.wanted is None and not self.is_done:
-            self.centre_of_survey = incumbent.point.points[0].copy(), incumbent.value
-            self.answers, self.surveys = [], self.surveys + 1
+        if self.wanted is not None or self.is_done:
+            return
+        last = self.centre_of_survey
+        self.centre_of_survey = incumbent.point.points[0].copy(), incumbent.value
+        self.answers, self.surveys = [], self.surveys + 1
+        if _has_degenerated(self.core, self.inner.stop(solver)):
+            self._start_afresh(math.inf if last is None else last[1] - incumbent.value)
+        else:
             self._go_on(solver)
 
     def take_wanted(self, solver: Any, told: Candidates) -> None:
@@ -104,6 +119,20 @@ class Examination(Check):
     def catch_up(self, solver: Any, stored: StoredPoints, best: Candidates) -> None:
         self.ending = None
         super().catch_up(solver, stored, best)
+
+    def _start_afresh(self, gain: float) -> None:
+        """Go on from the best point with round steps, unless that has just gained nothing."""
+        core, incumbent = self.core, self.core.incumbent
+        variation = core.history.recent_range()
+        unseen = _NEGLIGIBLE * abs(incumbent.value) + (variation if variation < math.inf else 0.0)
+        if gain > unseen and self.surveys < _MOST_SURVEYS:
+            incumbent.spread = _AFRESH
+            core.begin_again(incumbent.point.internal[0], _AFRESH)
+            return
+        self.is_done = True
+        message = f"a fresh start from the best point has gained only {gain:.3g}"
+        converged = Stop(TerminationReason.SOLVER_CONVERGED, message)
+        self.ending = verdict.STILL_FALLING if gain > unseen else converged
 
     def _go_on(self, solver: Any) -> None:
         core, domain, incumbent = self.core, self.core.domain, self.core.incumbent

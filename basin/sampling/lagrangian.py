@@ -121,6 +121,7 @@ class AdaptiveLagrangian(Record):
         ordered = np.sort(watched[values < np.inf]).tolist()
         history.add(ordered[0], ordered[len(ordered) // 2], ordered[-1], spread, spread)
         history.precision = DOUBLE  # costs can agree that closely while the constraints still pull
+        history.is_still = True  # the steps may degenerate, however much the costs vary
         self.highest = max(self.highest, ordered[-1])
         if history.level == self.highest and not self.restoring:
             history.scale = 0.0  # a plateau, since nothing higher has been seen

@@ -267,3 +267,18 @@ def test_the_last_checks_keep_a_given_popsize(integrality):
     options = {"integrality": integrality, "popsize": 8, "vectorized": True, "seed": 1}
     assert basin.minimize(rows, [3, 2, 1], **options).success
     assert set(sizes[:-1]) == {8}
+
+
+def test_steps_that_degenerate_along_a_constraint_are_no_verdict():
+    weights = np.array([1.0, 2, 3, 4, 5])
+    budget = {"type": "eq", "fun": lambda x: x.sum() - 6}
+    for seed in range(4):
+        result = basin.minimize(
+            lambda x: -weights @ np.log(x),
+            np.ones(5),
+            bounds=[(1e-3, None)] * 5,
+            constraints=budget,
+            seed=seed,
+        )
+        assert result.success
+        np.testing.assert_allclose(result.x, 6 * weights / weights.sum(), rtol=1e-3)
