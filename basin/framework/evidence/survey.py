@@ -27,6 +27,8 @@ _SIGNIFICANT = 8
 _FINE_STEPS = 1e-4
 #: With more noise than this share of the values, a variable may only seem to have no effect.
 _PRECISE = 1e-8
+#: A move is very short if this many of it would not change a variable outright.
+_SHORT = 1e6
 _ROUNDS = 4
 _MOST_TRIALS = 30
 
@@ -135,7 +137,10 @@ class Survey:
             return finding
         if self._has_vanished() and not level.any():
             return Finding("minimum")
-        if finding.kind == "slope" and self._has_a_kink(stencil):
+        # Very short moves bend enough across a ridge to make a model that seems to fit.
+        are_short = len(stencil.moves) > 1 and self.around.reach(stencil.moves).max() > _SHORT
+        is_suspect = finding.kind == "slope" or (finding.kind == "minimum" and are_short)
+        if is_suspect and self._has_a_kink(stencil):
             finding = Finding("kink")
         if level.any():
             far = self._look_far(self._variables_in(stencil.moves[level]), bool(level.all()))
