@@ -142,9 +142,12 @@ class Run(Wrapper):
         """Reject the rows that are still out, if far more points have come back in their place."""
         self.unmatched += 1
         batch = self.batch
-        if batch is None or not self.handed_out or not self.inner.may_skip_points:
+        if batch is None or not self.inner.may_skip_points:
             return False
-        if self.unmatched < _OVERDUE * (len(batch) + self.core.popsize):
+        is_overdue = self.handed_out and self.unmatched >= _OVERDUE * (
+            len(batch) + self.core.popsize
+        )
+        if len(batch) and not is_overdue:  # an empty batch waits only for such other points
             return False
         batch.costs, batch.constraints = np.full(len(batch), math.nan), [None] * len(batch)
         for candidate in self.arrived:

@@ -1,5 +1,7 @@
 """Problems on which a sampler's answer, or its verdict on it, is easily wrong."""
 
+import time
+
 import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize
@@ -282,3 +284,18 @@ def test_steps_that_degenerate_along_a_constraint_are_no_verdict():
         )
         assert result.success
         np.testing.assert_allclose(result.x, 6 * weights / weights.sum(), rtol=1e-3)
+
+
+@pytest.mark.parametrize("options", [{"method": "random-search"}, {}, {"populations": 2}], ids=str)
+def test_workers_that_finish_a_lattice_in_any_order_end_the_run(options):
+    delays = np.random.default_rng(0)
+
+    def slow(x):
+        time.sleep(delays.choice([0, 0.002]))
+        return sphere(x - 1)
+
+    workers = {"asynchronous": True, "n_jobs": 4, "backend": "threads"}
+    for seed in range(20):
+        box = {"bounds": [(0, 3)] * 2, "integrality": True}
+        result = basin.minimize(slow, [0, 0], seed=seed, **box, **workers, **options)
+        assert result.fun == 0 and result.nfev <= 16

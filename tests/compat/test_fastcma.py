@@ -157,7 +157,8 @@ def test_restarts_escape_local_minima(strategy):
 
 def test_noise_keeps_the_search_wide():
     def widest(noise):
-        return max(ours.fmin(sphere, [1, 1], 0.5, 600, noise=noise, seed=1)[1].result[6])
+        runs = (ours.fmin(sphere, [1, 1], 0.5, 600, noise=noise, seed=k)[1] for k in range(9))
+        return np.median([max(es.result[6]) for es in runs])
 
     assert widest(True) > 10 * widest(False)
 

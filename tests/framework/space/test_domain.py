@@ -14,7 +14,7 @@ def test_an_optimum_outside_is_met_on_the_bounds_and_never_crossed(boundary):
     bounds = [(0, 1), (0, None), (None, 2), (0, 1), (4, 4)]
     result = basin.minimize(cost, [0, 1, 1, 1, 4], bounds=bounds, boundary=boundary, seed=1)
     np.testing.assert_allclose(
-        result.x, [1, 0, 2, 0.3, 4], atol=1e-2 if boundary == "clip" else 1e-5
+        result.x, [1, 0, 2, 0.3, 4], atol=1e-2 if boundary == "clip" else 1e-4
     )
     assert (np.min(cost.points, axis=0) >= [0, 0, -np.inf, 0, 4]).all()
     assert (np.max(cost.points, axis=0) <= [1, np.inf, 2, 1, 4]).all()

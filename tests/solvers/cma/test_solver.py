@@ -115,7 +115,7 @@ def test_jacobi_gives_the_same_run_on_every_cpu(build):
     finally:
         vector.use(vector.instruction_sets()[-1])
     digest = hashlib.sha256(result.state.population.astype("<f8").tobytes()).hexdigest()
-    assert digest[:16] == "a992ec71d4c69c69"
+    assert digest[:16] == "b795402eb7fd78dc"
 
 
 BOX = [(-2, 2)] * 9
