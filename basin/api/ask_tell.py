@@ -18,6 +18,7 @@ from basin.api.objective import objective_problem
 from basin.api.run import RunOptions, seed_of_run
 from basin.api.told_search import ToldSearch
 from basin.api.variables import read_variables
+from basin.evaluation.choice import batch_size_for
 from basin.framework.differences.finite_diff import difference_method
 from basin.framework.problem.constraints import constraints_of, refuse_truth_values
 from basin.framework.result import Result
@@ -42,6 +43,7 @@ class AskTell:
             :meth:`tell`.
         jac, hess: Functions that are called in this process, or a difference scheme.
         max_evals, max_iter, max_time, target: They make :meth:`stop` say so.
+        batch_size: ``"workers"`` stands for the cores that this process may use.
         checkpoint: A file that is written at every ask and tell. The same call, in any process,
             goes on from it once this object is closed or its process has ended.
     """
@@ -62,6 +64,7 @@ class AskTell:
         max_iter: int | None = None,
         max_time: float | None = None,
         target: float | None = None,
+        batch_size: int | str | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
         **method_options: Any,
     ) -> None:
@@ -81,6 +84,10 @@ class AskTell:
         problem = objective_problem(never_called, choice.jac, hess, (), False, variables, limits)
         seed = seed_of_run(seed, checkpoint)
         run = RunOptions(max_evals=max_evals, max_iter=max_iter, max_time=max_time, target=target)
+        if batch_size is not None:
+            from basin.evaluation.cores import usable_cores
+
+            run.batch_size = batch_size_for(batch_size, usable_cores())
         self._search = search = ToldSearch(choice, problem, seed, run)
         self._space, self._n = space, variables.x0.size
         self._constraints = limits

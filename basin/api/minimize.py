@@ -36,6 +36,7 @@ def minimize(
     vectorized: bool = False,
     n_jobs: int | None = None,
     backend: str | None = None,
+    batch_size: int | str | None = None,
     on_error: str = "raise",
     eval_timeout: float | None = None,
     callback: Callable[[Progress], Any] | None = None,
@@ -73,6 +74,9 @@ def minimize(
         vectorized: Whether ``fun`` takes an ``(m, n)`` array and returns ``m`` values.
         n_jobs: How many workers evaluate points, as in joblib: -1 is all cores.
         backend: ``"processes"``, ``"threads"`` or the name of any joblib backend.
+        batch_size: How many points can be evaluated at a time, or ``"workers"`` for as many as
+            there are. The method then spends more evaluations to need fewer rounds. Left out, the
+            run is the same for any ``n_jobs``.
         on_error: ``"raise"`` ends the run when ``fun`` fails. ``"reject"`` records the point in
             the result's ``failures`` and goes on.
         eval_timeout: Seconds after which one evaluation has failed.
@@ -100,6 +104,7 @@ def minimize(
         target=target,
         n_jobs=n_jobs,
         backend=backend,
+        batch_size=batch_size,
         on_error=on_error,
         eval_timeout=eval_timeout,
         callback=callback,

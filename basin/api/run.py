@@ -29,6 +29,7 @@ class RunOptions:
     target: float | None = None
     n_jobs: int | None = None
     backend: str | None = None
+    batch_size: int | str | None = None
     on_error: str = "raise"
     eval_timeout: float | None = None
     callback: Callable[[Progress], Any] | None = None
@@ -54,11 +55,13 @@ def run(setup: Setup, options: RunOptions, identity: Callable[[], dict[str, Any]
     """Run ``setup``. ``identity`` gives the settings by which a checkpoint knows its problem."""
     criteria = criteria_of(setup, options)
     observers = _observers(options, criteria)
-    workers = options.n_jobs, options.backend, options.on_error, options.eval_timeout
+    settings = EvaluationSettings(
+        options.n_jobs, options.backend, options.on_error, options.eval_timeout, options.batch_size
+    )
     hooks = None
     if options.checkpoint is not None:
         hooks = recorder_for(options.checkpoint, lambda problem, state: identity(), observers)
-    return Loop(*setup[:3], criteria, observers, EvaluationSettings(*workers), hooks).run()
+    return Loop(*setup[:3], criteria, observers, settings, hooks).run()
 
 
 def criteria_of(setup: Setup, options: RunOptions) -> list[Criterion]:

@@ -10,6 +10,7 @@ from basin._typing import Matrix, Vector
 from basin.api.arguments import limits
 from basin.api.methods.choice import Choice
 from basin.api.run import RunOptions, criteria_of
+from basin.evaluation.choice import EvaluationSettings
 from basin.evaluation.values import ReturnValueError
 from basin.framework.criteria import MaxTime
 from basin.framework.executor import Loop
@@ -50,17 +51,19 @@ class ToldSearch:
         choice, problem, seed, run = self._arguments
         setup = choice.build(problem, seed, run)
         solver, state, self._criteria = setup.solver, setup.state, criteria_of(setup, run)
-        self.problem = Loop(setup.problem, solver, state, self._criteria).problem  # the checks
+        here = EvaluationSettings(n_jobs=1, batch_size=run.batch_size)
+        self.problem = Loop(setup.problem, solver, state, self._criteria, (), here).problem
         if isinstance(solver, SamplingSolver) and isinstance(state, SamplerState):
             solver.evaluate_mean = False
         else:
             # The solver keeps to its own limits, but knows neither the clock nor all that is told.
             own = [test for test in self._criteria if not isinstance(test, MaxTime)]
             self._criteria = limits(run.max_evals, None, run.max_time, None)
-            solver = ReplayingSolver(Replayed(setup.problem, solver, own), state)
+            replayed = Replayed(setup.problem, solver, own, self.problem.batch_size)
+            solver = ReplayingSolver(replayed, state)
             state, space = SamplerState(choice.variables.x0), choice.variables.space
             state.evaluation_log.space = Space(space.names, space.by_name, space.integer)
-            self.problem = Loop(problem, solver, state).problem
+            self.problem = Loop(problem, solver, state, settings=here).problem
         self.solver: SamplingSolver[Any] = solver
         self._max_evals = math.inf if run.max_evals is None else run.max_evals
         return state
@@ -97,7 +100,8 @@ class ToldSearch:
         return first_stop(self._criteria, state) or own
 
     def result(self) -> Result:
-        return result_of(self.state, self.stop(), self.solver.result_fields(self.state))
+        fields = self.solver.result_fields(self.state)
+        return result_of(self.state, self.stop(), fields, self.problem.batch_size)
 
     def ask(self, count: int | None) -> Matrix:
         solver, state = self.solver, self.state

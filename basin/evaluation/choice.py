@@ -19,6 +19,7 @@ class EvaluationSettings:
     backend: Any = None
     on_error: str = "raise"
     eval_timeout: float | None = None
+    batch_size: int | str | None = None
 
 
 def choose_evaluator(tasks: Mapping[str, Task], settings: EvaluationSettings) -> Evaluator:
@@ -38,6 +39,15 @@ def choose_evaluator(tasks: Mapping[str, Task], settings: EvaluationSettings) ->
     from basin.evaluation.backends import evaluator_on
 
     return evaluator_on(settings.backend, tasks, n_jobs, reject, timeout)
+
+
+def batch_size_for(given: Any, workers: int) -> int:
+    """The number that the argument ``batch_size`` stands for."""
+    if isinstance(given, str):
+        if given.lower() != "workers":
+            raise ValueError(f"batch_size must be a whole number or 'workers', not {given!r}")
+        return max(workers, 1)
+    return 1 if given is None else _checks.whole_number("batch_size", given, 1)
 
 
 def _configured() -> bool:

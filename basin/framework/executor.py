@@ -222,7 +222,7 @@ class Loop(Generic[StateT]):
 
     def _summarise(self) -> Result:
         fields = self.solver.result_fields(self.state) if self.state.started else {}
-        return result_of(self.state, self._stop, fields)
+        return result_of(self.state, self._stop, fields, self.problem.batch_size)
 
 
 def stop_of(loop: Loop[Any]) -> Stop | None:

@@ -53,6 +53,7 @@ class Result:
         nhev: Calls of the Hessian.
         constraint_violation: The most by which ``x`` breaks a constraint.
         seed: The seed that repeats the run, if the method draws random numbers.
+        batch_size: How many points the run meant to be evaluated at a time.
         state: The solver's state, from which an :class:`Executor` can go on.
         history: With ``history=True``, one :class:`Iteration` for each iteration.
         failures: The points that ``on_error="reject"`` rejected, each with its cause.
@@ -86,6 +87,7 @@ class Result:
     rank: int | None = None
     fit: Fit | None = None
     params: dict[str, Any] | None = None
+    batch_size: int = 1
 
     def report(self) -> str:
         """A fit as text: parameters with their errors, goodness of fit, strong correlations."""
@@ -114,6 +116,7 @@ class Result:
             "constraint_violation": self.constraint_violation or None,
             "failures": len(self.failures) or None,
             "seed": self.seed,
+            "batch_size": self.batch_size if self.batch_size > 1 else None,
         }
         rows = {name: value for name, value in rows.items() if value is not None}
         width = max(map(len, rows))
@@ -131,7 +134,9 @@ def _format(value: Any, indent: int) -> str:
 _STALLS = (TerminationReason.FLAT_VALUES, TerminationReason.NO_IMPROVEMENT)
 
 
-def result_of(state: State, stop: Stop | None, fields: dict[str, Any]) -> Result:
+def result_of(
+    state: State, stop: Stop | None, fields: dict[str, Any], batch_size: int = 1
+) -> Result:
     """The result of a run that stands at ``state``, with the solver's own ``fields``."""
     log = state.evaluation_log
     stop = log.space.stop_at(state.best_param, stop)
@@ -148,6 +153,7 @@ def result_of(state: State, stop: Stop | None, fields: dict[str, Any]) -> Result
             "nhev": log.counts.hessian,
             "constraint_violation": log.best.violation,
             "seed": state.seed,
+            "batch_size": batch_size,
             "state": for_the_user(state),
             "failures": list(log.failures),
             **log.space.in_users_units(fields, state.best_param),

@@ -42,6 +42,7 @@ class Replayed(NamedTuple):
     problem: Any
     solver: Solver[Any]
     criteria: Sequence[Criterion]
+    batch_size: int = 1
 
 
 class _UnknownPointsError(BaseException):
@@ -157,6 +158,7 @@ class SolverSampler(Sampler):
         problem = Problem(replayed.problem)
         problem.resume_from(state.evaluation_log)
         problem.prepare(state.param.size)
+        problem.batch_size = replayed.batch_size
         problem.evaluator, problem.running = _Table(self, problem), True
         loop = Loop(problem, replayed.solver, state, replayed.criteria)
         loop.step()

@@ -7,23 +7,13 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from basin import _checks
-from basin.api.arguments import refuse_unknown_options
 from basin.api.fit.arguments import fit_variables, omits_nan
+from basin.api.fit.methods import FitRequest, method_name, setup_of
 from basin.api.objective import residual_problem
-from basin.api.run import RunOptions, Setup, run
-from basin.framework.criteria import Criterion
-from basin.framework.differences.finite_diff import FiniteDiff, difference_method
-from basin.framework.differences.pattern import SparsePattern
+from basin.api.run import RunOptions, run
 from basin.framework.fit_report import Fit
 from basin.framework.result import Result
-from basin.framework.space.box import Box
 from basin.observers.callback import Progress
-from basin.solvers.least_squares.fit_solver import LeastSquaresState
-from basin.solvers.least_squares.gauss_newton import GaussNewton
-from basin.solvers.least_squares.levenberg_marquardt import LevenbergMarquardt
-from basin.solvers.least_squares.trf import Trf
-
-_METHODS: dict[str, Any] = {"lm": LevenbergMarquardt, "trf": Trf, "gauss-newton": GaussNewton}
 
 
 def least_squares(
@@ -50,6 +40,7 @@ def least_squares(
     vectorized: bool = False,
     n_jobs: int | None = None,
     backend: str | None = None,
+    batch_size: int | str | None = None,
     on_error: str = "raise",
     eval_timeout: float | None = None,
     callback: Callable[[Progress], Any] | None = None,
@@ -95,27 +86,27 @@ def least_squares(
     """
     variables = fit_variables("x0", x0, bounds, names, fixed)
     start, box = variables.x0, variables.box
-    name = _method_name(method, variables.search_box)
-    known = ("tol_grad",) if name == "gauss-newton" else ("tol_fun", "tol_x", "tol_grad")
-    refuse_unknown_options(f"method {name!r}", tolerances, known, _ARGUMENTS)
-    solver = _METHODS[name](loss=loss, f_scale=f_scale, absolute_sigma=absolute_sigma, **tolerances)
+    name = method_name(method, variables.search_box, tolerances, _ARGUMENTS)
     if seed is not None:
         _checks.whole_number("seed", seed)
     vectorized = _checks.flag("vectorized", vectorized)
     problem: Any = residual_problem(residual, jac, args, vectorized, variables)
     problem._omits_nan = omit = omits_nan(nan_policy)
-    if omit and jac_sparsity is not None:
-        raise ValueError(
-            "nan_policy='omit' cannot be used with jac_sparsity: leave the missing rows out of "
-            "the residuals and the pattern"
-        )
-    criteria: list[Criterion] = solver.default_criteria() if max_iter is None else []
-    scheme = "auto" if jac is None or jac is False else jac
-    if isinstance(scheme, str):
-        problem = _differenced(problem, scheme, jac_sparsity, precision, start.size)
-    elif jac_sparsity is not None or precision is not None:
-        unused = "precision" if jac_sparsity is None else "jac_sparsity"
-        raise ValueError(f"{unused} is for differences, which jac replaces: leave one of them out")
+    request = FitRequest(
+        method=name,
+        is_default=method is None,
+        problem=problem,
+        jac=jac,
+        jac_sparsity=jac_sparsity,
+        precision=precision,
+        loss=loss,
+        f_scale=f_scale,
+        absolute_sigma=absolute_sigma,
+        tolerances=tolerances,
+        limits_iterations=max_iter is not None,
+    )
+    setup = setup_of(request, variables.search_x0)
+    solver: Any = setup.solver
     options = RunOptions(
         max_evals=max_evals,
         max_iter=max_iter,
@@ -123,6 +114,7 @@ def least_squares(
         target=target,
         n_jobs=n_jobs,
         backend=backend,
+        batch_size=batch_size,
         on_error=on_error,
         eval_timeout=eval_timeout,
         callback=callback,
@@ -138,10 +130,9 @@ def least_squares(
         return variables.identity() | functions | {"bounds": box} | losses | probing | tolerances
 
     fit = Fit(variables.space.names, box, solver.loss.name, solver.absolute_sigma)
-    state = LeastSquaresState(variables.search_x0)
-    state.evaluation_log.space = variables.space
+    setup.state.evaluation_log.space = variables.space
     try:
-        result = run(Setup(problem, solver, state, criteria), options, identity)
+        result = run(setup, options, identity)
     except BaseException as error:
         if (partial := getattr(error, "basin_result", None)) is not None:
             partial.fit = fit
@@ -151,23 +142,3 @@ def least_squares(
 
 
 _ARGUMENTS = tuple(least_squares.__kwdefaults__ or ())
-
-
-def _method_name(method: Any, box: Box | None) -> str:
-    bounded = box is not None and box.has_limits
-    if method is None:
-        return "trf" if bounded else "lm"
-    name = _checks.choice("method", method, _METHODS)
-    if bounded and name != "trf":
-        raise ValueError(f"method {name!r} cannot use bounds: leave them out, or choose 'trf'")
-    return name
-
-
-def _differenced(problem: Any, scheme: str, sparsity: Any, precision: Any, n: int) -> FiniteDiff:
-    pattern = None if sparsity is None else SparsePattern("jac_sparsity", sparsity)
-    if pattern is None:
-        _checks.fits_in_memory(f"a dense fit of {n} parameters", 8 * n * n, "pass jac_sparsity")
-    elif pattern.shape[1] != n:
-        raise ValueError(f"jac_sparsity has {pattern.shape[1]} columns, but x0 has {n} parameters")
-    method = difference_method("jac", scheme)
-    return FiniteDiff(problem, method, precision=precision, sparsity=pattern)

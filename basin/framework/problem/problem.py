@@ -7,7 +7,7 @@ import numpy as np
 
 from basin._typing import Matrix, Vector
 from basin.evaluation.batch import Batch, Task
-from basin.evaluation.choice import EvaluationSettings, choose_evaluator
+from basin.evaluation.choice import EvaluationSettings, batch_size_for, choose_evaluator
 from basin.evaluation.evaluator import Evaluator
 from basin.framework.problem.constraints import Constraints, ConstraintValues, constraints_of
 from basin.framework.problem.counting import CountingEvaluator
@@ -49,6 +49,9 @@ class Problem:
 
     Attributes:
         box: The bounds, with ``lower`` and ``upper`` vectors, or None.
+        batch_size: How many points take no longer to evaluate than one, by the caller's account.
+            A solver should fill rounds of this size. Unlike the number of workers, it may change
+            the course of a run.
     """
 
     def __init__(self, definition: Any) -> None:
@@ -61,6 +64,7 @@ class Problem:
         self.counter = (OmittingEvaluator if omits else CountingEvaluator)(EvaluationLog())
         self.box: Box | None = None
         self.constraints: Constraints | None = None
+        self.batch_size = 1
         self.running = False
         self._tasks: dict[str, Task] = {}
         self._spare: tuple[Vector, dict[str, Any]] | None = None
@@ -79,7 +83,10 @@ class Problem:
             task.names = space.names if space.by_name else None
         self._sources = sources_of(tasks)
         self._batched = sources_of(tasks, batched=True)
-        self.evaluator = choose_evaluator(tasks, settings or EvaluationSettings(n_jobs=1))
+        settings = settings or EvaluationSettings(n_jobs=1)
+        self.evaluator = choose_evaluator(tasks, settings)
+        if settings.batch_size is not None:
+            self.batch_size = batch_size_for(settings.batch_size, self.evaluator.workers)
 
     def resume_from(self, log: EvaluationLog) -> None:
         """Count on from ``log``."""
