@@ -1,0 +1,1 @@
+"""Data profiles on CUTEst: ``python -m bench.cutest``."""
