@@ -9,7 +9,7 @@ from basin.framework.termination import Stop, TerminationReason
 from basin.sampling.candidates import Candidates
 from basin.sampling.concurrent import Concurrent
 from basin.sampling.run import Run
-from basin.sampling.sampler import Start
+from basin.sampling.sampler import Start, whole_rounds
 from basin.sampling.schedule import STRATEGIES, RestartSchedule
 
 #: A run ends once its values vary by this share of their excess over an earlier run's.
@@ -116,6 +116,7 @@ def another_start(first: Start, random: RandomStream, popsize: int, share: float
     """The start of a further run, at a random point, with this ``share`` of the first σ."""
     domain, sigma = first.domain, share * first.sigma
     mean = domain.another_start(random, sigma, first.sigma)
+    popsize = whole_rounds(popsize, first.batch_size)
     start = Start(domain, mean, sigma, popsize, random, first.constrained, first.sigma)
-    start.lattice, start.known = first.lattice, first.known
+    start.lattice, start.known, start.batch_size = first.lattice, first.known, first.batch_size
     return start

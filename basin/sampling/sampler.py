@@ -14,6 +14,11 @@ from basin.framework.termination import Stop
 from basin.sampling.candidates import Candidates
 
 
+def whole_rounds(count: int, batch_size: int) -> int:
+    """``count``, raised to a multiple of ``batch_size``."""
+    return -(-count // batch_size) * batch_size
+
+
 class Start(Record):
     """How one run begins.
 
@@ -25,11 +30,13 @@ class Start(Record):
         random: The run's own random numbers.
         constrained: Whether values will come with constraint values.
         evaluates_start: Whether the user's start is one of the first generation's points.
+        batch_size: How many points of a round are this run's.
         lattice: The ``Lattice`` of the integers, if there are any and no noise is expected.
         known: If there are only integers, the ``KnownPoints`` that all runs share.
     """
 
     evaluates_start = False
+    batch_size = 1
     lattice: Any = None
     known: Any = None
 

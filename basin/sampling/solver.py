@@ -25,7 +25,7 @@ from basin.sampling.remembering import KnownPoints, Remembering
 from basin.sampling.restarts import Restarts, another_start
 from basin.sampling.rules import rules_of
 from basin.sampling.run import Run
-from basin.sampling.sampler import Sampler, Start, core_of
+from basin.sampling.sampler import Sampler, Start, core_of, whole_rounds
 from basin.sampling.schedule import STRATEGIES
 from basin.sampling.state import SamplerState
 
@@ -191,6 +191,7 @@ class SamplingSolver(Solver[SamplerStateT]):
             domain, domain.start, state.first_sigma, popsize, RandomStream(seed), constrained
         )
         first.evaluates_start = not self.evaluate_mean
+        first.batch_size = self.share_of_round(problem)
         lattice = None if self.integrality is None or self.expects_noise else Lattice(domain)
         if lattice is not None and lattice.columns.size:
             first.lattice = lattice
@@ -270,7 +271,12 @@ class SamplingSolver(Solver[SamplerStateT]):
             return self.popsize
         # With more points in flight than a generation holds, all would arrive late.
         workers = problem.evaluator.workers if self.asynchronous else 1
-        return max(self.default_popsize(n), math.ceil(workers / self.populations))
+        popsize = max(self.default_popsize(n), math.ceil(workers / self.populations))
+        return whole_rounds(popsize, self.share_of_round(problem))
+
+    def share_of_round(self, problem: Problem) -> int:
+        """How many places of a round each of the concurrent runs has."""
+        return max(problem.batch_size // self.populations, 1)
 
 
 def _max_restarts(given: Any, restarts: str | None) -> float | None:

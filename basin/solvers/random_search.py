@@ -16,7 +16,7 @@ from basin.sampling.candidates import Candidates, plus
 from basin.sampling.drivers import evaluate
 from basin.sampling.generation import GenerationSampler
 from basin.sampling.run import Run
-from basin.sampling.sampler import Sampler, Start
+from basin.sampling.sampler import Sampler, Start, whole_rounds
 from basin.sampling.solver import SamplingSolver
 from basin.sampling.state import SamplerState
 
@@ -126,6 +126,9 @@ class RandomSearch(SamplingSolver[RandomSearchState]):
 
     def new_sampler(self, start: Start) -> Sampler:
         return RandomSampler(start)
+
+    def _first_popsize(self, problem: Problem, n: int) -> int:
+        return whole_rounds(super()._first_popsize(problem, n), problem.batch_size)
 
     def default_criteria(self) -> list[Criterion]:
         return [MaxIter(300), *super().default_criteria()]

@@ -22,6 +22,7 @@ from basin.framework.solver import Solver, StoredPoints
 from basin.framework.space.box import Box
 from basin.framework.state import State
 from basin.framework.termination import ALL_FIXED, Stop, TerminationReason
+from basin.sampling.sampler import whole_rounds
 from basin.solvers.cma.parameters import Parameters, parameters
 
 LEAST_POPSIZE = 5
@@ -134,6 +135,7 @@ class PagmoCmaEs(Solver[PagmoState]):
             state.cost = problem.cost(state.param)
             return ALL_FIXED
         if not state.costs.size:
+            state.popsize = whole_rounds(state.popsize, problem.batch_size)
             region, shares = state.region, state.random.uniform((state.popsize, state.param.size))
             points = region.clip(region.lower + shares * (region.upper - region.lower))
             points[0] = state.param

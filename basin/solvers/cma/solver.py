@@ -55,8 +55,8 @@ class CmaEs(SamplingSolver[CmaEsState]):
         noise: ``"expand"`` or ``"reevaluate"``. The result is then the mean.
         surrogate: Whether a quadratic model ranks the points that it can be trusted with, in
             place of evaluations.
-        surrogate_batch: The surrogate evaluates multiples of this many points at a time. The
-            default of 1 takes the fewest evaluations; the number of workers keeps them all busy.
+        surrogate_batch: The surrogate evaluates multiples of this many points at a time. It is
+            at least the run's ``batch_size``. 1 takes the fewest evaluations.
         asynchronous: Whether a free worker gets a new point without waiting for the others.
         feasible: ``feasible(x)`` says whether a point is acceptable; if not, it is drawn again.
         repair: ``repair(x)`` returns the point that is evaluated in place of ``x``.
@@ -141,7 +141,8 @@ class CmaEs(SamplingSolver[CmaEsState]):
             return PolicySampler(sampler, policy)
         if self.surrogate:
             portable = self.form == "jacobi"
-            return PolicySampler(sampler, Surrogate(start.domain, self.surrogate_batch, portable))
+            batch = max(self.surrogate_batch, start.batch_size)
+            return PolicySampler(sampler, Surrogate(start.domain, batch, portable))
         return sampler
 
     def default_popsize(self, n: int) -> int:

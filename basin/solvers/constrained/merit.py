@@ -1,7 +1,7 @@
 """The problem that an inner solver sees: the cost plus a term for the constraints."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from types import SimpleNamespace
 from typing import Any
 
@@ -52,9 +52,8 @@ class Penalty(Record):
 class Sample(Record):
     """What is known of one point. The cost and the derivatives are None until they are needed."""
 
-    def __init__(self, x: Vector, g: Vector, h: Vector) -> None:
-        self.x, self.g, self.h = x.copy(), g, h
-        self.cost: float | None = None
+    def __init__(self, x: Vector, g: Vector, h: Vector, cost: float | None = None) -> None:
+        self.x, self.g, self.h, self.cost = x.copy(), g, h, cost
         self.gradient: Vector | None = None
         self.jacobian: Any = None
 
@@ -70,9 +69,12 @@ class Samples(Record):
     Attributes:
         current: Where the inner solver stands.
         latest: The last point that it tried.
+        ahead: The last round of points that it tried at once.
         central: Whether constraints without a Jacobian get central differences.
         secants: What their derivatives have shown of the Lagrangian's Hessian.
     """
+
+    ahead: Sequence[Sample] = ()
 
     def __init__(self) -> None:
         self.current: Sample | None = None
@@ -81,8 +83,8 @@ class Samples(Record):
         self.secants = SecantHessian()
 
     def find(self, x: Vector) -> Sample | None:
-        """The sample at ``x``, if it is one of the two."""
-        for sample in (self.current, self.latest):
+        """The sample at ``x``, if it is one of these."""
+        for sample in (self.current, self.latest, *self.ahead):
             if sample is not None and np.array_equal(sample.x, x):
                 return sample
         return None
@@ -101,6 +103,7 @@ class MeritProblem(Problem):
         super().__init__(None)
         self.outer, self.penalty, self.samples = outer, penalty, samples
         self.box, self.running = outer.box, True
+        self.batch_size = outer.batch_size if penalty.with_cost else 1
         self.resume_from(log)
         self.counter.evaluator = outer.evaluator
 
@@ -135,8 +138,10 @@ class MeritProblem(Problem):
         self, points: Matrix, *, probe: bool = False, penalties: Vector | None = None
     ) -> Vector:
         outer = self.outer
+        known: Any = None
         if outer.constraints is None:
             merits = outer.cost_batch(points, probe=probe)
+            known = points, points[:, :0], points[:, :0], merits.tolist()
         else:
             merits, rows = np.full(len(points), math.inf), np.ones(len(points), dtype=bool)
             if not self.penalty.admits(np.array([math.inf])):
@@ -144,8 +149,11 @@ class MeritProblem(Problem):
             if rows.any():
                 costs, values = outer.constrained_batch(points[rows], probe=probe)
                 if (costs < math.inf).any():
+                    known = points[rows], *values, costs.tolist()
                     with np.errstate(all="ignore"):
                         merits[rows] = costs + self.penalty.value(*values)
+        if known and self.batch_size > 1 and not probe:
+            self.samples.ahead = list(map(Sample, *known))
         before = self.counter.budget.count(_MERIT, len(points))
         if not probe:
             self.counter.consider(points, merits, None, penalties, before)

@@ -6,15 +6,17 @@ from typing import Any, TypeVar
 
 from numpy.typing import ArrayLike
 
-from basin._core.local.line import Line
-from basin._core.local.steps import dot, free_gradient, largest
+from basin._core.local.line import Line, Trial
+from basin._core.local.steps import dot, free_gradient, largest, point_along
 from basin._typing import Vector
+from basin.framework.problem.look_ahead import LookAhead
 from basin.framework.problem.problem import Problem
 from basin.framework.space.box import Box
 from basin.framework.termination import Stop
 from basin.solvers.local.descent import GradientSolver
 from basin.solvers.local.gradient_state import GradientState
-from basin.solvers.local.line_search import LineSearch
+from basin.solvers.local.line_search import ConstantStep, LineSearch
+from basin.solvers.local.spare_steps import best_length
 
 
 class LineSearchState(GradientState):
@@ -87,7 +89,7 @@ class LineSearchSolver(GradientSolver[LineSearchStateT]):
         while True:
             direction, step = self.aim(state, problem.box)
             line = Line(problem, state, direction)
-            trial = self.line_search.search(line, step)
+            trial = self._search(problem, line, direction, step)
             # A step cut down until rounding hides its effect shows that the direction is wrong.
             if trial and (trial.step > 1e-3 * step or not line.is_too_short(trial.step)):
                 break
@@ -102,3 +104,16 @@ class LineSearchSolver(GradientSolver[LineSearchStateT]):
         state.scale = scale or min(2 * trial.step * state.scale, 1e300)
         self.learn(state, move, change, scale > 0)
         return state.arrive(trial.x, trial.cost, trial.gradient, problem.box)
+
+    def _search(self, problem: Problem, line: Line, direction: Vector, step: float) -> Trial | None:
+        """The line search, from the best of one round of steps if there are spare places."""
+        rule, origin = self.line_search, line.origin
+        if problem.batch_size == 1 or isinstance(rule, ConstantStep) or line.is_too_short(step):
+            return rule.search(line, step)
+
+        def point_at(length: float) -> Vector | None:
+            return point_along(origin.x, min(length, line.longest), direction, problem.box)
+
+        with LookAhead(problem) as ahead:
+            step = min(step, line.longest)
+            return rule.search(line, best_length(problem, ahead, point_at, step, origin.cost))

@@ -19,6 +19,7 @@ from basin._typing import Matrix, Vector
 from basin.framework.criteria import Criterion, MaxIter, SimplexTolerance
 from basin.framework.evidence.noise import measure_noise
 from basin.framework.evidence.survey import Finding, Survey, is_zero
+from basin.framework.problem.look_ahead import LookAhead
 from basin.framework.problem.problem import Problem
 from basin.framework.solver import Solver
 from basin.framework.space.box import Box
@@ -126,7 +127,8 @@ class _Shrunk(SimplexTolerance):
 class NelderMead(Solver[NelderMeadState]):
     """A search with n + 1 points that only compares values. It suits a few variables.
 
-    The first simplex and each shrink are one batch; the other moves are single points.
+    The first simplex and each shrink are one batch; the other moves are single points, unless
+    the problem has a ``batch_size``, with which up to four are tried at once.
 
     Args:
         adaptive: Whether the moves grow more cautious with the number of variables.
@@ -165,27 +167,19 @@ class NelderMead(Solver[NelderMeadState]):
         return None
 
     def next_iter(self, problem: Problem, state: NelderMeadState) -> Stop | None:
-        vertices, costs = state.vertices, state.costs
-        if len(costs) == 1:
+        if len(state.costs) == 1:
             return _COLLAPSED
         if state.is_final and state.evidence is None and state.has_settled():
             return _examine(problem, state)
-        expansion, contraction, shrinkage = state.coefficients
-        vertex, cost = _try(problem, state, 1.0)
-        if cost < costs.item(0):
-            farther, farther_cost = _try(problem, state, expansion)
-            if farther_cost < cost:
-                vertex, cost = farther, farther_cost
-        elif not cost < costs.item(-2):
-            reflected, worst = cost, costs.item(-1)
-            outside = reflected < worst
-            vertex, cost = _try(problem, state, contraction if outside else -contraction)
-            if not (cost <= reflected if outside else cost < worst):
-                return _shrink(problem, state, shrinkage)
-        if replace_worst(vertices, costs, vertex, cost) > 0:
-            return None
-        state.move_to(state.point_of(vertex), cost)
-        return state.divergence_guard.passed(vertex, cost)
+        if problem.batch_size == 1:
+            return _move(problem, state)
+        with LookAhead(problem) as ahead:
+            expansion, contraction, _ = state.coefficients
+            moves = (1.0, -contraction, expansion, contraction)[: problem.batch_size]
+            tried = [beyond_centroid(state.vertices, coefficient) for coefficient in moves]
+            if vertices := [vertex for vertex in tried if vertex is not None]:
+                ahead.costs(state.points_of(np.array(vertices)))
+            return _move(problem, state)
 
     def finish(self, problem: Problem, state: NelderMeadState, stop: Stop) -> None:
         """Try the bounds that the converged simplex touches, which the fold only approaches."""
@@ -196,6 +190,27 @@ class NelderMead(Solver[NelderMeadState]):
             snapped = np.where(x >= box.upper - reach, box.upper, snapped)
             if (snapped != x).any():
                 problem.cost(snapped)
+
+
+def _move(problem: Problem, state: NelderMeadState) -> Stop | None:
+    """Reflect the worst vertex, and then expand, contract or shrink as the values say."""
+    vertices, costs = state.vertices, state.costs
+    expansion, contraction, shrinkage = state.coefficients
+    vertex, cost = _try(problem, state, 1.0)
+    if cost < costs.item(0):
+        farther, farther_cost = _try(problem, state, expansion)
+        if farther_cost < cost:
+            vertex, cost = farther, farther_cost
+    elif not cost < costs.item(-2):
+        reflected, worst = cost, costs.item(-1)
+        outside = reflected < worst
+        vertex, cost = _try(problem, state, contraction if outside else -contraction)
+        if not (cost <= reflected if outside else cost < worst):
+            return _shrink(problem, state, shrinkage)
+    if replace_worst(vertices, costs, vertex, cost) > 0:
+        return None
+    state.move_to(state.point_of(vertex), cost)
+    return state.divergence_guard.passed(vertex, cost)
 
 
 def _try(problem: Problem, state: NelderMeadState, coefficient: float) -> tuple[Vector, float]:

@@ -12,12 +12,14 @@ from basin._core.local.steps import largest, point_along
 from basin._typing import Mask, Vector
 from basin.evaluation.values import is_sparse
 from basin.framework.criteria import Criterion
+from basin.framework.problem.look_ahead import LookAhead
 from basin.framework.problem.problem import Problem
 from basin.framework.space.box import Box
 from basin.framework.termination import Stop, TerminationReason
 from basin.solvers.local.descent import GradientSolver, OwnGradientTolerance
 from basin.solvers.local.gradient_state import GradientState
 from basin.solvers.local.quadratic_model import bends_down, length, model_decrease, step_in_box
+from basin.solvers.local.spare_steps import best_length
 
 #: A step is taken if it gives this share of the decrease that the model promised.
 _ACCEPTABLE = 1e-4
@@ -98,7 +100,30 @@ class TrustRegion(GradientSolver[TrustRegionState]):
             return stop
         if state.differenced and state.is_creeping():
             self.sharpen(problem, state)
-        radius, first, rejections = state.radius, None, 0
+
+        def step_within(radius: float) -> Vector:
+            return step_in_box(state.param, state.gradient, state.hessian, radius, problem.box)
+
+        if problem.batch_size == 1:
+            return self._step(problem, state, state.radius)
+        # Radii between Newton's step and the present one would all give the same point.
+        reach = min(state.radius, length(step_within(state.radius)))
+
+        def radius_for(share: float) -> float:
+            return share * (reach if share < 1 else state.radius)
+
+        def point_at(share: float) -> Vector | None:
+            if not radius_for(share) > 0:
+                return None
+            return point_along(state.param, 1.0, step_within(radius_for(share)), problem.box)
+
+        with LookAhead(problem) as ahead:
+            share = best_length(problem, ahead, point_at, 1.0, state.cost)
+            return self._step(problem, state, radius_for(share))
+
+    def _step(self, problem: Problem, state: TrustRegionState, radius: float) -> Stop | None:
+        """Shrink the radius until a step is acceptable, and take that step."""
+        first, rejections = None, 0
         while True:
             step = step_in_box(state.param, state.gradient, state.hessian, radius, problem.box)
             promised = model_decrease(state.gradient, state.hessian, step)

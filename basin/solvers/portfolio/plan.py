@@ -20,7 +20,7 @@ from basin.sampling.from_solver import FoldedSolverSampler
 from basin.sampling.policy import PolicySampler
 from basin.sampling.restarts import OVER_ALLOWANCE, SETTLED_ABOVE, Restarts
 from basin.sampling.run import Run
-from basin.sampling.sampler import Sampler, Start
+from basin.sampling.sampler import Sampler, Start, whole_rounds
 from basin.sampling.schedule import LARGE, LOCAL, SMALL, Strategy
 from basin.solvers.cma.sampler import CmaSampler
 from basin.solvers.cma.surrogate import Surrogate
@@ -191,11 +191,14 @@ class Plan(Restarts):
         return self._run(regime, sampler, self.domain.point(start))
 
     def _evolution(self, solver: Any, regime: str, mean: Vector, sigma: float, popsize: int) -> Run:
+        batch_size = self.first.batch_size
+        popsize = whole_rounds(popsize, batch_size)
         cma = CmaSampler(Start(self.domain, mean, sigma, popsize, self.next_stream()))
         cma.incumbent = None  # the plan chooses where to go on
         sampler: Sampler = cma
         if self._is_modelled(solver):
-            sampler = PolicySampler(cma, Surrogate(self.domain, solver.surrogate_batch))
+            surrogate = Surrogate(self.domain, max(solver.surrogate_batch, batch_size))
+            sampler = PolicySampler(cma, surrogate)
         return self._run(regime, sampler, self.domain.point(mean))
 
     def _run(self, regime: str, sampler: Sampler, x: Vector) -> Run:
