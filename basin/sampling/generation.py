@@ -72,6 +72,10 @@ class GenerationSampler(Sampler):
         """What :meth:`replace` should be given as the ``step`` of a sample that comes back late."""
         return None
 
+    def room_for_injected(self, rows: int) -> int:
+        """How many of a generation's ``rows`` may go to injected points that have no value yet."""
+        return rows // 2
+
     def explore(self) -> None:
         """Look elsewhere, since a generation's values were all equal or all rejected."""
 
@@ -176,8 +180,9 @@ class GenerationSampler(Sampler):
         return terms if candidates.penalties is None else plus(terms, candidates.penalties)
 
     def _with_injected(self, drawn: Matrix, due: Candidates | None) -> Matrix:
-        """The samples, with points that are still to be evaluated in up to half of the rows."""
-        waiting = [each for each in self.injected if each.costs is None][: len(drawn) // 2]
+        """The samples, with points that are still to be evaluated in the first rows."""
+        room = min(self.room_for_injected(len(drawn)), len(drawn) - (due is not None))
+        waiting = [each for each in self.injected if each.costs is None][:room]
         self.injected = [each for each in self.injected if each not in waiting]
         internal = drawn.copy()
         if due is not None:  # it comes early, so that any budget pays for it; the last sample goes

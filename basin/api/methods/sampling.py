@@ -11,9 +11,11 @@ from basin._core.runtime.calls import largest_size
 from basin.api.arguments import step_sizes
 from basin.api.methods.method import Method, Request
 from basin.api.run import Setup
+from basin.sampling.budgets import Budgets
 from basin.sampling.solver import SamplingSolver
 
 HONOURS = ("sigma", "bounds", "constraints", "integrality")
+_NO_OPTIONS = ("evaluate_mean", "integrality", "budgets")
 
 
 def options_of(kind: type[SamplingSolver[Any]]) -> tuple[str, ...]:
@@ -21,7 +23,7 @@ def options_of(kind: type[SamplingSolver[Any]]) -> tuple[str, ...]:
     takes_more = inspect.getfullargspec(kind.__init__).varkw  # which go to its base
     names = (SamplingSolver.__init__.__kwdefaults__ or {}) if takes_more else {}
     names = {**names, **(kind.__init__.__kwdefaults__ or {})}
-    return tuple(name for name in names if name not in ("evaluate_mean", "integrality"))
+    return tuple(name for name in names if name not in _NO_OPTIONS)
 
 
 def first_state(kind: Callable[..., Any], request: Request) -> Any:
@@ -36,10 +38,12 @@ def method_of(kind: type[SamplingSolver[Any]], **fixed: Any) -> Method:
 
     def build(request: Request, **options: Any) -> Setup:
         run = request.run
-        budgets = run.max_evals, run.max_iter, run.max_time
-        is_limited = any(budget is not None and budget != math.inf for budget in budgets)
+        limits = run.max_evals, run.max_iter, run.max_time
+        budgets = Budgets(*(math.inf if limit is None else float(limit) for limit in limits))
+        if "budgets" in (kind.__init__.__kwdefaults__ or ()):
+            options["budgets"] = budgets
         has_restarts = options.get("restarts") is not None
-        if is_limited and has_restarts and options.get("max_restarts") is None:
+        if budgets.are_limited and has_restarts and options.get("max_restarts") is None:
             options["max_restarts"] = math.inf  # they go on for as long as the budget lasts
         solver = kind(request.seed, integrality=request.integrality, **fixed, **options)
         return Setup(request.problem, solver, first_state(kind.state_type, request))

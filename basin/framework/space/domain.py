@@ -134,6 +134,28 @@ class Domain(Record):
         """With ``boundary="clip"``, the rows moved onto the box."""
         return np.clip(internal, self.lower, self.upper) if self.clips else internal
 
+    def span(self) -> tuple[Vector, Vector]:
+        """The least and the greatest of the search's coordinates between which nothing folds."""
+        if self.limits is None:
+            return np.full(self.n, -np.inf), np.full(self.n, np.inf)
+        lower, upper, margin = self.limits
+        return lower - margin, upper + margin
+
+    def region(self, centre: Vector, sigma: float) -> tuple[Vector, Vector]:
+        """The box that reaches two steps of ``sigma`` from ``centre``, shifted into the span.
+
+        With the default steps, a quarter of the width between two bounds, it is the whole span.
+        """
+        reach = 2 * self.sigma * self.scale
+        if self.limits is not None:
+            reach = reach + self.limits[2]
+        if self.integer is not None:
+            reach = reach + 0.5 * self.integer
+        reach, (least, most) = reach * (sigma / self.sigma), self.span()
+        with np.errstate(over="ignore"):
+            lower = np.maximum(np.minimum(centre - reach, most - 2 * reach), least)
+            return lower, np.minimum(lower + 2 * reach, most)
+
     def another_start(self, random: RandomStream, sigma: float, first_sigma: float) -> Vector:
         """Where a further run with this ``sigma`` starts.
 
