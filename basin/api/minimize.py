@@ -55,7 +55,7 @@ def minimize(
         method: ``"cma-es"`` without ``jac``; with it ``"lbfgs"``, or ``"augmented-lagrangian"``
             if there are constraints. Also ``"portfolio"``, ``"cma-inject"``,
             ``"pagmo-cma-es"``, ``"bfgs"``, ``"gradient-descent"``, ``"trust-region"``,
-            ``"nelder-mead"``, ``"random-search"`` and ``"barrier"``.
+            ``"differential-evolution"``, ``"nelder-mead"``, ``"random-search"`` and ``"barrier"``.
         args: Further arguments of ``fun``, ``jac`` and ``hess``.
         jac: The gradient as a function, True if ``fun`` returns value and gradient together,
             or the name of a difference scheme.

@@ -14,6 +14,7 @@ TABLE = {
     "pagmo-cma-es": "basin.api.methods.pagmo",
     "cma-inject": "basin.api.methods.inject",
     "portfolio": "basin.api.methods.portfolio",
+    "differential-evolution": "basin.solvers.evolution.differential:DifferentialEvolution",
     "lbfgs": "basin.api.methods.local",
     "bfgs": "basin.api.methods.local",
     "gradient-descent": "basin.api.methods.local",
