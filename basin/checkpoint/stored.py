@@ -45,10 +45,15 @@ class StoredPart:
 
 def stored_seed(path: Path) -> int | None:
     """The seed of the run in a file, if there is one."""
+    return stored_settings(path).get("seed")
+
+
+def stored_settings(path: Path) -> dict[str, Any]:
+    """The settings of the run in a file, which are empty if there is none."""
     if not path.exists():
-        return None
+        return {}
     with Reader(path) as file:
-        return None if file.is_blank else file.settings().get("seed")
+        return {} if file.is_blank else file.settings()
 
 
 def read_stored_part(

@@ -145,6 +145,11 @@ class Constraints:
         return any(item.is_told for item in self._ranges)
 
     @property
+    def least_count(self) -> int:
+        """How many values there are, as far as the limits tell before any call."""
+        return sum(item.lower.size for item in self._ranges)
+
+    @property
     def limits_of_told(self) -> list[tuple[Vector, Vector]]:
         """The lower and the upper limits of each of those."""
         return [(item.lower, item.upper) for item in self._ranges if item.is_told]

@@ -80,6 +80,9 @@ class LookAhead:
         if rows:
             values = self._counter.evaluate(task, points[rows], probe, penalties).values
             self._known.update(zip([keys[row] for row in rows], values, strict=True))
+            if task.name == "constrained":  # its first part is the objective's own value
+                for row, value in zip(rows, values, strict=True):
+                    self._known[task.counters[:-1], keys[row][1]] = value and value[0]
         batch = Batch(task, points)
         batch.values[:] = [self._known[key] for key in keys]
         return batch
