@@ -23,7 +23,7 @@ def outcome(method: str, problem: HsProblem, derivatives: bool) -> Any:
 
 def main() -> None:
     rows = []
-    for method in ("augmented-lagrangian", "barrier", "SLSQP"):
+    for method in ("sqp", "augmented-lagrangian", "barrier", "SLSQP"):
         for derivatives in (True, False):
             results = {problem: outcome(method, problem, derivatives) for problem in PROBLEMS}
             missed = [p.number for p, result in results.items() if not p.is_solved(result.x)]

@@ -77,9 +77,7 @@ class Probes:
     def _forward(self) -> list[int]:
         """Take forward differences, and return the columns in which they cannot be trusted."""
         x, memory, measures = self._x, self._memory, self._measures
-        # The factor keeps steps from being powers of two, which can look like single precision.
-        relative = 1.01 * memory.precision**0.5
-        steps = differences.clipped_steps(x, relative, memory.floor, memory.ceiling)
+        steps = _first_steps(x, memory, False)
         places = differences.place_probes(x, steps, self._lower, self._upper, 1)
         self._probe(places, self._free, self._entries, measures)
         magnitude = differences.magnitude(x, self._base, measures)
@@ -91,8 +89,7 @@ class Probes:
     def _central(self, columns: Indices) -> None:
         """Take central differences, and try other steps where they are poor. The best stay."""
         x, memory, measures, entries = self._x, self._memory, self._measures, self._entries
-        relative = memory.precision ** (1 / 3)
-        steps = differences.clipped_steps(x, relative, memory.floor, memory.ceiling)
+        steps = _first_steps(x, memory, True)
         places = differences.place_probes(x, steps, self._lower, self._upper, 2)
         self._probe(places, columns, entries, measures)
         if (verdict := self._judge(steps)) is None:
@@ -173,6 +170,22 @@ class Probes:
         differences.quotients(
             x, base, values, places, columns, groups, starts, rows, entries, measures
         )
+
+
+def _first_steps(x: Vector, memory: StepMemory, central: bool) -> Vector:
+    # The factor keeps steps from being powers of two, which can look like single precision.
+    relative = memory.precision ** (1 / 3) if central else 1.01 * memory.precision**0.5
+    return differences.clipped_steps(x, relative, memory.floor, memory.ceiling)
+
+
+def first_probes(x: Vector, box: Box | None, memory: StepMemory, central: bool) -> Matrix:
+    """The points with which dense :class:`Probes` begin, whatever the values at ``x``."""
+    lower, upper = (None, None) if box is None else (box.lower, box.upper)
+    free = counting(x.size) if box is None else np.flatnonzero(~box.fixed)
+    places = differences.place_probes(
+        x, _first_steps(x, memory, central), lower, upper, 1 + central
+    )
+    return differences.probe_points(x, places, free, counting(free.size), free.size)
 
 
 def complex_step(

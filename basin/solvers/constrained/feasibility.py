@@ -62,7 +62,7 @@ def least_violation(merit: MeritProblem, start: Sample, equalities: bool) -> Sam
 
     best = start
     for attempt in range(_STARTS if 0 <= worst(start) < math.inf else 0):
-        begun = merit.measure(_elsewhere(start.x, attempt, merit.box)) if attempt else start
+        begun = merit.measure(elsewhere(start.x, attempt, merit.box)) if attempt else start
         found = _descend(merit.outer, begun, equalities)
         if equalities or worst(found) >= 0:
             found = min(found, project(merit, found, equalities), key=worst)
@@ -98,7 +98,7 @@ def project(merit: MeritProblem, sample: Sample, equalities: bool = True) -> Sam
     return sample
 
 
-def _elsewhere(x: Vector, attempt: int, box: Box | None) -> Vector:
+def elsewhere(x: Vector, attempt: int, box: Box | None) -> Vector:
     """A point about as far from ``x`` as that is large, on the other side every other time."""
     pattern = np.sin((np.arange(1.0, x.size + 1) + 7 * ((attempt + 1) // 2)) ** 2)
     moved = x + (-1) ** attempt * 2 * pattern * np.maximum(np.abs(x), 1.0)

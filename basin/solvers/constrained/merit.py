@@ -95,7 +95,12 @@ class MeritProblem(Problem):
 
     Every call goes on to the outer problem, which counts it, enforces the budget and keeps the
     best feasible point. The ``log`` here is the inner solver's, of merits.
+
+    Attributes:
+        enough: The error, as a share of its terms, at which solving a constraint ends.
     """
+
+    enough = 0.0
 
     def __init__(
         self, outer: Problem, penalty: Penalty, samples: Samples, log: EvaluationLog

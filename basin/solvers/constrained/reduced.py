@@ -40,11 +40,8 @@ class ReducedSpace:
         units = np.maximum(np.abs(jacobian * sizes).max(axis=1), 1e-300)
         slacks = np.concatenate([-sample.g, np.full(sample.h.size, -math.inf)]) / units
         nearest = np.argsort(slacks, kind="stable")[: np.count_nonzero(slacks <= _ACTIVE)]
-        # A basic variable needs room to move. Of those on a bound, one that is not 0 is likeliest
-        # to be pushed inward.
-        room = np.minimum(np.minimum(x - box.lower, box.upper - x) / sizes, 1.0)
-        merits = (room + 1e-6 * np.abs(x) / sizes + 1e-12) * ~box.fixed
-        self.rows, self.basic = _pivots(jacobian * sizes / units[:, np.newaxis], nearest, merits)
+        scaled = jacobian * sizes / units[:, np.newaxis]
+        self.rows, self.basic = pivots(scaled, nearest, fitness_as_basic(x, sizes, box))
         self._units = units[self.rows]
         self._jacobian = jacobian[self.rows] / self._units[:, np.newaxis]
 
@@ -75,7 +72,7 @@ class ReducedSpace:
             if not (error := largest(errors) if errors.size else 0.0) < least:
                 break
             best, least = sample, error
-            if error == 0:
+            if error <= merit.enough:
                 break
             step = x[basic] - before
             image = inverse @ (errors - errors_before)
@@ -86,7 +83,12 @@ class ReducedSpace:
     def costs(self, rows: Matrix, probe: bool) -> Vector:
         """The cost at each row of coordinates, and NaN where there is no feasible point."""
         outer, costs = self._merit.outer, np.full(len(rows), math.nan)
-        points = {i: sample.x for i, u in enumerate(rows) if (sample := self.sample_at(u))}
+        points = {}
+        for i, sample in enumerate(map(self.sample_at, rows)):
+            if sample and sample.cost is not None and probe:
+                costs[i] = sample.cost
+            elif sample:
+                points[i] = sample.x
         if points and outer.constraints is None:
             costs[list(points)] = outer.cost_batch(np.array([*points.values()]), probe=probe)
         elif points:
@@ -123,7 +125,14 @@ def dense_jacobian(merit: MeritProblem, sample: Sample) -> Matrix:
     return np.where(np.isfinite(jacobian), jacobian, 0.0)
 
 
-def _pivots(matrix: Matrix, rows: Indices, merits: Vector) -> tuple[Indices, Indices]:
+def fitness_as_basic(x: Vector, sizes: Vector, box: Box) -> Vector:
+    """How well each variable can follow the others, for which it needs room to move."""
+    room = np.minimum(np.minimum(x - box.lower, box.upper - x) / sizes, 1.0)
+    # Of those on a bound, one that is not 0 is likeliest to be pushed inward.
+    return (room + 1e-6 * np.abs(x) / sizes + 1e-12) * ~box.fixed
+
+
+def pivots(matrix: Matrix, rows: Indices, merits: Vector) -> tuple[Indices, Indices]:
     """Gaussian elimination: those ``rows`` that are independent, and a column for each."""
     left, chosen, columns = matrix[rows], [], []
     for i, row in enumerate(left):

@@ -29,19 +29,20 @@ class SecantHessian(Record):
             else:
                 last_x, last_gradient, last_jacobian = self.last
                 change = gradient - last_gradient + (jacobian - last_jacobian).T @ multipliers
-                self._update(x - last_x, change)  # (18.13)
+                self.matrix = damped_update(self.matrix, x - last_x, change, 0.2)  # (18.13)
         self.last = x.copy(), gradient, jacobian
         return self.matrix
 
-    def _update(self, step: Vector, change: Vector) -> None:
-        image = self.matrix @ step
-        modelled, seen = step @ image, step @ change
-        if seen <= 0:
-            # Damping towards negative curvature would inflate the estimate in other directions.
-            change, seen = 0.2 * image, 0.2 * modelled
-        elif seen < 0.2 * modelled:
-            change = image + 0.8 * modelled / (modelled - seen) * (change - image)  # (18.15)
-            seen = step @ change
-        updated = self.matrix - np.outer(image, image / modelled) + np.outer(change, change / seen)
-        if modelled > 0 and np.isfinite(updated).all():
-            self.matrix = updated  # (18.16)
+
+def damped_update(matrix: Matrix, step: Vector, change: Vector, least: float) -> Matrix:
+    """The BFGS update, which lowers the bend along ``step`` to no less than the share ``least``."""
+    image = matrix @ step
+    modelled, seen = step @ image, step @ change
+    if seen <= 0:
+        # Damping towards negative curvature would inflate the estimate in other directions.
+        change, seen = least * image, least * modelled
+    elif seen < least * modelled:
+        change = image + (1 - least) * modelled / (modelled - seen) * (change - image)  # (18.15)
+        seen = step @ change
+    updated = matrix - np.outer(image, image / modelled) + np.outer(change, change / seen)
+    return updated if modelled > 0 and np.isfinite(updated).all() else matrix  # (18.16)

@@ -1,0 +1,58 @@
+"""Where SQP stands."""
+
+import math
+
+from numpy.typing import ArrayLike
+
+from basin._typing import Vector
+from basin.solvers.constrained.penalties import Lagrangian
+from basin.solvers.constrained.state import ConstrainedState
+from basin.solvers.sqp.descent import REACH, Descent
+from basin.solvers.sqp.functions import FunctionMemory
+from basin.solvers.sqp.point import Point
+from basin.solvers.sqp.restoration import Restoration
+
+
+class SqpState(ConstrainedState):
+    """A :class:`ConstrainedState`, so the other constrained methods can go on from it.
+
+    ``subproblems`` counts quadratic programs, and ``inner`` holds only the point and its cost.
+    ``penalty`` has the Lagrange multipliers, and the weights of the merit function.
+
+    Attributes:
+        restoration: The search for a feasible point, while it takes the descent's place.
+        measured_gain: What the step promised when this descent last measured the bends.
+        confirmed_at: The point at which they were convex, while the descent stays near it.
+        is_whole: Whether that was in every free direction.
+        stalled_at: The point at which noise was last sought.
+        is_retried: Whether the descent has begun again since then.
+        escaped_from: The cost at the last saddle that was left.
+    """
+
+    def __init__(self, param: ArrayLike, scheme: str = "auto") -> None:
+        super().__init__(param)
+        self.start: Vector = self.param.copy()
+        self.functions = FunctionMemory(self.param, scheme)
+        self.descent: Descent | None = None
+        self.restoration: Restoration | None = None
+        self.measured_gain = self.escaped_from = math.inf
+        self.confirmed_at: Vector | None = None
+        self.stalled_at: Point | None = None
+        self.is_whole = self.is_retried = False
+
+    def descend_from(self, point: Point, caution: float = 1.0) -> None:
+        """Begin a new descent, whose steps are at most 1 / ``caution`` as long as the last's."""
+        self.descent = Descent(point, self.descent.reach / caution if self.descent else REACH)
+        self.restoration = self.confirmed_at = None
+        self.measured_gain, self.least_violation, self.idle_steps = math.inf, math.inf, 0
+
+    def follow(self, point: Point) -> None:
+        """Show ``point`` as the one at which the method stands."""
+        if point.x is not self.param:
+            self.move_to(point.x, point.cost)
+        self.inner.param, self.inner.cost = point.x, point.cost
+        self.anchor = self.samples.current = point.as_sample()
+        if (descent := self.descent) is not None:
+            if self.penalty.weights.size != descent.weights.size:
+                self.penalty = Lagrangian(descent.weights, self.anchor.g.size)
+            self.penalty.weights, self.penalty.multipliers = descent.weights, descent.multipliers
