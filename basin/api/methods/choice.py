@@ -12,6 +12,11 @@ from basin.api.run import RunOptions, Setup
 from basin.api.variables import Variables
 from basin.framework.problem.constraints import Constraints
 
+_LAGRANGIAN = "augmented-lagrangian"
+#: SQP is the default while its dense algebra is quick: up to so many variables, and so many entries
+#: in the constraints' Jacobian.
+_MOST_VARIABLES, _MOST_ENTRIES = 200, 1_000_000
+
 
 class Choice(NamedTuple):
     """A method, with the arguments that not every method takes."""
@@ -67,11 +72,15 @@ def choose_method(
     hess: Any,
     options: dict[str, Any],
     general: Collection[str],
+    checkpoint: Any = None,
 ) -> Choice:
     """The method that is named or implied. An argument that it cannot honour is refused."""
     jac = None if jac is False else jac
     name = method_name(method, jac is not None, constraints is not None)
-    choice, chosen = Choice(name, variables, constraints, jac, hess, options), find_method(name)
+    choice = Choice(name, variables, constraints, jac, hess, options)
+    if method is None and name == "sqp" and _needs_the_lagrangian(choice, checkpoint):
+        choice = choice._replace(name=(name := _LAGRANGIAN))
+    chosen = find_method(name)
     for argument, value in choice.given().items():
         if value is None or argument in chosen.honours:
             continue
@@ -82,6 +91,23 @@ def choose_method(
             )
     refuse_unknown_options(f"method {name!r}", options, chosen.options, general)
     return choice
+
+
+def _needs_the_lagrangian(choice: Choice, checkpoint: Any) -> bool:
+    """Whether a call with a gradient and constraints is one for the augmented Lagrangian."""
+    ours, theirs = find_method("sqp"), find_method(_LAGRANGIAN)
+    given = {name for name, value in choice.given().items() if value is not None}
+    if given & (set(theirs.honours) - set(ours.honours)) or choice.options.keys() & theirs.options:
+        return True
+    if checkpoint is not None:
+        from basin.checkpoint.file import path_of
+        from basin.checkpoint.stored import stored_settings
+
+        if stored_settings(path_of("checkpoint", checkpoint)).get("method") == _LAGRANGIAN:
+            return True
+    assert choice.constraints is not None
+    n = choice.variables.x0.size
+    return n > _MOST_VARIABLES or n * choice.constraints.least_count > _MOST_ENTRIES
 
 
 def _example(variables: Variables, argument: str) -> str:
