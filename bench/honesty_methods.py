@@ -41,6 +41,7 @@ METHODS = {
     "trust-region": Method("TNC", {"fit", "value", "bounds"}),
     "nelder-mead": Method("Nelder-Mead", {"fit", "value", "bounds"}),
     "gradient-descent": Method("CG", {"fit", "value", "bounds"}, 0.5),
+    "sqp": Method("SLSQP", {"fit", "value", "bounds", "constraints"}, 2),
     "augmented-lagrangian": Method("SLSQP", {"bounds", "constraints"}, 2),
     "barrier": Method("trust-constr", {"bounds", "constraints"}, 2),
 }

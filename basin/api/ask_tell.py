@@ -80,7 +80,9 @@ class AskTell:
                 )
         # It has no effect here, since the caller decides when to ask.
         _checks.flag("asynchronous", method_options.pop("asynchronous", False))
-        choice = choose_method(method, variables, limits, jac, hess, method_options, _ARGUMENTS)
+        choice = choose_method(
+            method, variables, limits, jac, hess, method_options, _ARGUMENTS, checkpoint
+        )
         problem = objective_problem(never_called, choice.jac, hess, (), False, variables, limits)
         seed = seed_of_run(seed, checkpoint)
         run = RunOptions(max_evals=max_evals, max_iter=max_iter, max_time=max_time, target=target)

@@ -52,8 +52,9 @@ def minimize(
             or overwrite. NaN or ``+inf`` rejects the point.
         x0: Where to start. A dict of :class:`Parameter`, starts and pairs of bounds names the
             variables. Every function then gets a dict in place of ``x``.
-        method: ``"cma-es"`` without ``jac``; with it ``"lbfgs"``, or ``"augmented-lagrangian"``
-            if there are constraints. Also ``"portfolio"``, ``"cma-inject"``,
+        method: ``"cma-es"`` without ``jac``; with it ``"lbfgs"``, or ``"sqp"`` if there are
+            constraints. Also ``"augmented-lagrangian"``,
+            ``"portfolio"``, ``"cma-inject"``,
             ``"pagmo-cma-es"``, ``"bfgs"``, ``"gradient-descent"``, ``"trust-region"``,
             ``"differential-evolution"``, ``"nelder-mead"``, ``"random-search"`` and ``"barrier"``.
         args: Further arguments of ``fun``, ``jac`` and ``hess``.
@@ -93,7 +94,9 @@ def minimize(
     """
     variables = read_variables(x0, bounds, integrality, sigma)
     limits = constraints_of(constraints, variables.x0.size, variables.space)
-    choice = choose_method(method, variables, limits, jac, hess, method_options, _ARGUMENTS)
+    choice = choose_method(
+        method, variables, limits, jac, hess, method_options, _ARGUMENTS, checkpoint
+    )
     vectorized = _checks.flag("vectorized", vectorized)
     problem = objective_problem(fun, choice.jac, hess, args, vectorized, variables, limits)
     run_seed = seed_of_run(seed, checkpoint)

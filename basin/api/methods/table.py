@@ -21,10 +21,11 @@ TABLE = {
     "trust-region": "basin.api.methods.local",
     "nelder-mead": "basin.api.methods.local",
     "random-search": "basin.api.methods.local",
+    "sqp": "basin.api.methods.constrained",
     "augmented-lagrangian": "basin.api.methods.constrained",
     "barrier": "basin.api.methods.constrained",
 }
-_ALIASES = {"l-bfgs-b": "lbfgs"}
+_ALIASES = {"l-bfgs-b": "lbfgs", "slsqp": "sqp"}
 
 
 def method_name(method: Any, has_gradient: bool, has_constraints: bool) -> str:
@@ -32,7 +33,7 @@ def method_name(method: Any, has_gradient: bool, has_constraints: bool) -> str:
     if method is None:
         if not has_gradient:
             return "cma-es"
-        return "augmented-lagrangian" if has_constraints else "lbfgs"
+        return "sqp" if has_constraints else "lbfgs"
     if isinstance(method, str):
         method = _ALIASES.get(method.lower(), method)
     return _checks.choice("method", method, TABLE)
