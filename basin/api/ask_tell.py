@@ -15,12 +15,15 @@ from basin import _checks
 from basin._typing import Matrix, Vector
 from basin.api.methods.choice import choose_method
 from basin.api.objective import objective_problem
+from basin.api.returned_constraints import stored_sizes
 from basin.api.run import RunOptions, seed_of_run
 from basin.api.told_search import ToldSearch
 from basin.api.variables import read_variables
 from basin.evaluation.choice import batch_size_for
+from basin.evaluation.outputs import CheckedOutputs, Outputs, holds_outputs, read_costs, value_in
+from basin.evaluation.values import refuse_truth_values
 from basin.framework.differences.finite_diff import difference_method
-from basin.framework.problem.constraints import constraints_of, refuse_truth_values
+from basin.framework.problem.constraints import constraints_of
 from basin.framework.result import Result
 from basin.framework.space.view import for_the_user
 from basin.framework.termination import TerminationReason
@@ -90,7 +93,8 @@ class AskTell:
             from basin.evaluation.cores import usable_cores
 
             run.batch_size = batch_size_for(batch_size, usable_cores())
-        self._search = search = ToldSearch(choice, problem, seed, run)
+        sizes = stored_sizes(choice, method, checkpoint)
+        self._search = search = ToldSearch(choice, problem, seed, run, method, sizes)
         self._space, self._n = space, variables.x0.size
         self._constraints = limits
         self._file: Any = None
@@ -98,7 +102,7 @@ class AskTell:
         self._out_before: set[bytes] = set()
         self._lock = threading.RLock()
         if checkpoint is not None:
-            self._open(checkpoint, choice.identity(seed))
+            self._open(checkpoint, search.choice.identity(seed) | {"constraints": limits})
         self._origin = perf_counter() - search.state.elapsed
 
     def _open(self, checkpoint: Any, identity: dict[str, Any]) -> None:
@@ -168,21 +172,23 @@ class AskTell:
             self._save()
             return points
 
-    def tell(self, X: Any, values: ArrayLike, constraints: ArrayLike | None = None) -> None:
+    def tell(self, X: Any, values: Any, constraints: ArrayLike | None = None) -> None:
         """Give the value of each row of ``X``, or of the one point ``X``. NaN rejects a point.
 
-        ``constraints`` has a row for each point, with the values of the constraints that have no
-        function, in their order.
+        A value may be :class:`Outputs`, as an objective would return it. ``constraints`` has a row
+        for each point, with the values of the declared constraints that have no function, in their
+        order.
 
         CMA-ES adapts whenever a generation's worth of values has arrived. Points from elsewhere
         are used too: told before an ask, they give the search a warm start.
         """
+        values, outputs = _without_outputs(values)
         points, costs = _rows_and_values(self._as_rows(X), values, self._n)
         rows = self._constraint_rows(constraints, len(points))
         with self._lock:
             self._require_open()
             self._read_clock()
-            told = self._search.receive(points, costs, rows)
+            told = self._search.receive(points, costs, rows, outputs)
             if self._out_before:
                 self._out_before -= set(map(key_of, points))
             try:
@@ -226,7 +232,10 @@ class AskTell:
 
     def _save(self, told: Told | None = None) -> None:
         if self._file is not None:
-            self._file.save(self._search.result(), self._search.method_state(), told)
+            search = self._search
+            if search.matcher is not self._file.matcher:
+                self._file.begin_again(search.state, search.matcher, search.choice.name)
+            self._file.save(search.result(), search.method_state(), told)
 
     def _as_rows(self, X: Any) -> Any:
         """``X`` with each dict of parameters replaced by its values."""
@@ -278,8 +287,19 @@ class AskTell:
 _ARGUMENTS = ("sigma", *(AskTell.__init__.__kwdefaults__ or ()))
 
 
-def _rows_and_values(X: ArrayLike, values: ArrayLike, n: int) -> tuple[Matrix, Vector]:
+def _without_outputs(values: Any) -> tuple[Any, dict[int, CheckedOutputs]]:
+    """The numbers that were told, and by row the outputs that came with them."""
     values = list(values) if isinstance(values, Iterator) else values
+    if not holds_outputs(values):
+        return values, {}
+    if isinstance(values, Outputs) and np.ndim(values.value) == 0:
+        values = [values]
+    checked = read_costs(values, len(values.value if isinstance(values, Outputs) else values))
+    outputs = {row: each for row, each in enumerate(checked) if isinstance(each, CheckedOutputs)}
+    return list(map(value_in, checked)), outputs
+
+
+def _rows_and_values(X: ArrayLike, values: ArrayLike, n: int) -> tuple[Matrix, Vector]:
     points, costs = _checks.numbers("X", X), _checks.numbers("values", values)
     if points.ndim < 2 and points.size == n * costs.size and (n == 1 or costs.size <= 1):
         points = points.reshape(-1, n)

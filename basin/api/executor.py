@@ -1,12 +1,14 @@
 """The executor as users make it, with the path of a checkpoint."""
 
+import contextlib
+import copy
 import os
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from basin.evaluation.choice import EvaluationSettings
 from basin.framework.criteria import Criterion
-from basin.framework.executor import Loop
+from basin.framework.executor import Loop, Parts
 from basin.framework.hooks import Hooks
 from basin.framework.observer import Observer
 from basin.framework.problem.problem import Problem
@@ -50,10 +52,28 @@ class Executor(Loop[StateT]):
     ) -> None:
         settings = EvaluationSettings(n_jobs, backend, on_error, eval_timeout)
         super().__init__(problem, solver, state, terminate_on, observers, settings)
+        self._first_state: State | None = None
+        if self.solver.handles_constraints and self._outermost and not self.state.started:
+            log = self.state.evaluation_log
+            with contextlib.suppress(Exception):  # a user's state may hold anything
+                self._first_state = copy.deepcopy(self.state, {id(log): log})
         if checkpoint is not None:
             if not self._outermost:
                 raise ValueError("checkpoint is for the outermost Executor, which records it all")
             self._hooks = recorder_for(checkpoint, self._identity, self._observers, True)
+
+    def _constrained_setup(self) -> Parts:
+        """The run as it was set up, for when the objective has returned constraints."""
+        from basin.api.returned_constraints import refusal
+
+        if not self.solver.handles_constraints:
+            raise refusal(type(self.solver).__name__, "the solver of one of the methods")
+        if self._first_state is None:
+            raise ValueError(
+                "the objective has returned its first constraints, but the run cannot begin again "
+                "with them, since its state has run before or cannot be copied: start a new state"
+            )
+        return self.problem, self.solver, self._first_state, list(self._criteria)
 
     def _identity(self, problem: Problem, state: State) -> dict[str, Any]:
         seed = getattr(self.solver, "seed", None)
@@ -63,7 +83,7 @@ class Executor(Loop[StateT]):
             "x0": None if state.started else problem.log.space.to_user(state.param),
             "seed": seed if isinstance(seed, int) else None,
             "bounds": problem.box,
-            "constraints": problem.constraints,
+            "constraints": problem._declared,
         }
 
 

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from basin import _checks
 from basin.api.methods.choice import choose_method
 from basin.api.objective import objective_problem
-from basin.api.run import RunOptions, run, seed_of_run
+from basin.api.returned_constraints import stored_sizes, with_returned_constraints
+from basin.api.run import RunOptions, Setup, run, seed_of_run
 from basin.api.variables import read_variables
 from basin.framework.problem.constraints import constraints_of
 from basin.framework.result import Result
@@ -49,7 +50,8 @@ def minimize(
 
     Args:
         fun: ``fun(x, *args)`` returns one number for a float64 vector ``x``, which it may keep
-            or overwrite. NaN or ``+inf`` rejects the point.
+            or overwrite. NaN or ``+inf`` rejects the point. To give constraints and other results
+            of the same simulation, it returns :class:`Outputs`.
         x0: Where to start. A dict of :class:`Parameter`, starts and pairs of bounds names the
             variables. Every function then gets a dict in place of ``x``.
         method: ``"cma-es"`` without ``jac``; with it ``"lbfgs"``, or ``"sqp"`` if there are
@@ -115,8 +117,18 @@ def minimize(
         history=history,
         checkpoint=checkpoint,
     )
-    setup = choice.build(problem, run_seed, options)
-    return run(setup, options, lambda: choice.identity(run_seed) | {"fun": fun, "args": args})
+    if stored_sizes(choice, method, checkpoint):
+        choice = with_returned_constraints(choice, method)
+
+    def identity() -> dict[str, Any]:
+        return choice.identity(run_seed) | {"fun": fun, "args": args, "constraints": limits}
+
+    def with_constraints() -> Setup:
+        nonlocal choice
+        choice = with_returned_constraints(choice, method)
+        return choice.build(problem, run_seed, options)
+
+    return run(choice.build(problem, run_seed, options), options, identity, with_constraints)
 
 
 _ARGUMENTS = tuple(minimize.__kwdefaults__ or ())

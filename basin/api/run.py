@@ -9,7 +9,7 @@ from basin.api.arguments import limits
 from basin.api.executor import recorder_for
 from basin.evaluation.choice import EvaluationSettings
 from basin.framework.criteria import Criterion
-from basin.framework.executor import Loop
+from basin.framework.executor import Loop, Parts
 from basin.framework.observer import Observer
 from basin.framework.random import seed_for
 from basin.framework.result import Result
@@ -51,8 +51,16 @@ class Setup(NamedTuple):
     criteria: list[Criterion] | None = None
 
 
-def run(setup: Setup, options: RunOptions, identity: Callable[[], dict[str, Any]]) -> Result:
-    """Run ``setup``. ``identity`` gives the settings by which a checkpoint knows its problem."""
+def run(
+    setup: Setup,
+    options: RunOptions,
+    identity: Callable[[], dict[str, Any]],
+    with_constraints: Callable[[], Setup] | None = None,
+) -> Result:
+    """Run ``setup``. ``identity`` gives the settings by which a checkpoint knows its problem.
+
+    ``with_constraints`` gives the setup to go on with if the objective returns constraints.
+    """
     criteria = criteria_of(setup, options)
     observers = _observers(options, criteria)
     settings = EvaluationSettings(
@@ -61,7 +69,13 @@ def run(setup: Setup, options: RunOptions, identity: Callable[[], dict[str, Any]
     hooks = None
     if options.checkpoint is not None:
         hooks = recorder_for(options.checkpoint, lambda problem, state: identity(), observers)
-    return Loop(*setup[:3], criteria, observers, settings, hooks).run()
+
+    def remake() -> Parts:
+        assert with_constraints is not None
+        new = with_constraints()
+        return new.problem, new.solver, new.state, criteria_of(new, options)
+
+    return Loop(*setup[:3], criteria, observers, settings, hooks, with_constraints and remake).run()
 
 
 def criteria_of(setup: Setup, options: RunOptions) -> list[Criterion]:

@@ -9,12 +9,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from basin.checkpoint.catch_up import catch_up, replace_state
+from basin.checkpoint.catch_up import catch_up
 from basin.checkpoint.codec import encode
 from basin.checkpoint.file import Reader
 from basin.checkpoint.run_file import RunFile
 from basin.checkpoint.stored import StoredPart, check_functions
+from basin.evaluation.outputs import value_in, with_outputs_of
 from basin.evaluation.serial import SerialEvaluator
+from basin.framework.iteration import replace_state
 from basin.framework.problem.constraints import ConstraintValues
 from basin.framework.problem.problem import Problem
 from basin.framework.result import Result
@@ -43,6 +45,7 @@ class AskTellFile:
         identity = {"ask_tell": True, **identity, "constraint_limits": limits or None}
         self._file = RunFile(path, identity, state, partial(_check_constraints, path, problem))
         self._state, self.matcher, self._last_nit = state, PointMatcher(), 0
+        self._new_method: str | None = None
         try:
             if not self._file.stored.is_new:
                 self._restore(problem, solver)
@@ -54,10 +57,17 @@ class AskTellFile:
         """Release the file."""
         self._file.close()
 
+    def begin_again(self, state: SamplerState, matcher: PointMatcher, method: str) -> None:
+        """Record this search from the next save on, since the values have brought constraints."""
+        self._state, self.matcher, self._new_method = state, matcher, method
+
     def save(self, result: Result, method_state: State, told: Told | None) -> None:
         """Write what one call has changed, all or nothing."""
         file = self._file
         with file.writer.together():
+            if self._new_method is not None:
+                file.put_output_sizes(self._state.evaluation_log.output_sizes, self._new_method)
+                self._new_method = None
             if told is not None:
                 self._put_evaluations(told)
             if method_state.nit > self._last_nit:
@@ -71,11 +81,11 @@ class AskTellFile:
 
     def _put_evaluations(self, told: Told) -> None:
         for row, (x, cost) in enumerate(zip(told.points, told.costs.tolist(), strict=True)):
-            if told.constraints is None:
-                self._file.put_evaluation("cost", x, cost, cost)
-            else:
+            kind, value = "cost", cost
+            if told.constraints is not None:
                 values = ConstraintValues(*(part[row] for part in told.constraints))
-                self._file.put_evaluation("constrained", x, (cost, values), cost)
+                kind, value = "constrained", (cost, values)
+            self._file.put_evaluation(kind, x, with_outputs_of(told.outputs.get(row), value), cost)
 
     def _restore(self, problem: Problem, solver: Solver[Any]) -> None:
         stored, state = self._file.stored, self._state
@@ -95,8 +105,9 @@ class AskTellFile:
 
 def _check_constraints(path: Path, problem: Problem, stored: StoredPart) -> None:
     """Refuse constraint functions that have changed, and no longer give the stored values."""
-    if problem.constraints is not None and not problem.constraints.told:
+    if problem._declared is not None and not problem._declared.told:
         samples = [
-            each._replace(kind="constraints", value=each.value[1]) for each in stored.samples
+            each._replace(kind="constraints", value=value_in(each.value)[1])
+            for each in stored.samples
         ]
         check_functions(path, samples, problem.tasks, SerialEvaluator(reject=False))

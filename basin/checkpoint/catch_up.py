@@ -14,10 +14,11 @@ import numpy as np
 from basin._typing import Vector
 from basin.checkpoint.file import Entry
 from basin.checkpoint.replay import kind_of
+from basin.evaluation.batch import Batch
+from basin.framework.iteration import replace_state
 from basin.framework.problem.constraints import ConstraintValues
 from basin.framework.problem.evaluation_log import EvaluationLog
 from basin.framework.problem.problem import Problem
-from basin.framework.problem.tasks import stack_constraints
 from basin.framework.solver import Solver, StoredPoints
 from basin.framework.state import State
 
@@ -44,7 +45,7 @@ def catch_up(
     costed = [each for each in entries if each.cost is not None and math.isfinite(each.cost)]
     points = np.array([each.x for each in costed]).reshape(-1, state.param.size)
     costs = np.array([each.cost for each in costed], np.float64)
-    at_best = _constraints_at(log.best_point(state.param), costed)
+    at_best = _constraints_at(problem, log.best_point(state.param), costed)
     stored = StoredPoints(log.space.to_search(points), costs, at_best, iterations - state.nit)
     state.nit = max(state.nit, iterations)
     state.improved_at = state.nit if is_better else state.improved_at
@@ -60,21 +61,21 @@ def adopt_best(log: EvaluationLog, result: dict[str, Any] | None) -> bool:
     """Let a stored result's point compete for the best. Say whether it won."""
     if result is None or not result["fun"] < math.inf:
         return False
-    return log.consider_known(result["x"], result["fun"], result["constraint_violation"])
+    x, cost = result["x"], result["fun"]
+    log.keep_infos(x[np.newaxis], np.array([cost]), {0: result.get("info")})
+    return log.consider_known(x, cost, result["constraint_violation"])
 
 
-def replace_state(state: State, other: State) -> None:
-    """Make ``state`` what ``other`` is, since the caller holds the first."""
-    fields = dict(vars(other))
-    vars(state).clear()
-    vars(state).update(fields)
-
-
-def _constraints_at(x: Vector, entries: list[Entry]) -> ConstraintValues | None:
+def _constraints_at(problem: Problem, x: Vector, entries: list[Entry]) -> ConstraintValues | None:
     """The constraint values that were stored with a cost at ``x``, or else nearest to it."""
-    entries = [entry for entry in entries if entry.kind == "constrained"]
+    task = problem.constraints and problem._candidate_task
+    entries = [entry for entry in entries if task and entry.kind == kind_of(task)]
     nearest = min(entries, key=lambda entry: np.abs(entry.x - x).max(), default=None)
-    return None if nearest is None else stack_constraints([nearest.value[1]])
+    if nearest is None or task is None:
+        return None
+    batch = Batch(task, nearest.x[np.newaxis])
+    batch.put(0, nearest.value)
+    return problem.counter.outcomes_of(batch)[1]
 
 
 def _count_again(problem: Problem, entries: list[Entry]) -> None:

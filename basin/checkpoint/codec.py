@@ -17,12 +17,14 @@ import numpy as np
 from basin.checkpoint.bytecode import attributes_of, layout_of
 from basin.checkpoint.migrations import SCHEMA, upgraded
 from basin.evaluation.batch import Failure
+from basin.evaluation.outputs import CheckedOutputs
 from basin.evaluation.values import is_sparse
 from basin.framework.problem.constraints import ConstraintValues
 from basin.framework.record import CLASSES, Record, storable, tag_of
 
 _BIT_GENERATORS = ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
 _NUMERIC = "biufc"
+_OUTPUTS = ("value", "nonpositive", "zero", "info")
 
 storable(Failure)
 
@@ -50,6 +52,19 @@ def encode(value: Any) -> Encoded:
 def decode(tree: str, arrays: bytes) -> Any:
     """The value that was encoded."""
     return _Decoder(arrays).value(json.loads(tree))
+
+
+def encode_value(value: Any) -> Encoded:
+    """The stored form of what a call gave. Outputs are a dict, which no other value is."""
+    if type(value) is CheckedOutputs:
+        value = {name: getattr(value, name) for name in _OUTPUTS}
+    return encode(value)
+
+
+def decode_value(tree: str, arrays: bytes) -> Any:
+    """The inverse of :func:`encode_value`."""
+    value = decode(tree, arrays)
+    return CheckedOutputs(*(value[name] for name in _OUTPUTS)) if type(value) is dict else value
 
 
 def decode_snapshot(tree: str, arrays: bytes, state_type: type) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from basin._typing import Vector
-from basin.checkpoint.codec import decode
+from basin.checkpoint.codec import decode, decode_value
 from basin.evaluation.batch import Failure
 from basin.framework.result import Iteration
 
@@ -190,7 +190,7 @@ class Reader:
                 number, kind, point, cost, tree, arrays, cause, message, _, closing = row
                 x = np.frombuffer(point, "<f8").astype(np.float64)
                 failure = None if cause is None else Failure(x, cause, message)
-                value = decode(tree, arrays)
+                value = decode_value(tree, arrays)
                 entries.append(Entry(number, kind, x, cost, value, failure, bool(closing)))
         return entries
 
@@ -210,6 +210,7 @@ class Reader:
             better = "WHERE id > ? AND candidate AND cost < ? ORDER BY cost, id LIMIT 1"
             for entry in self._entries(better, fields["last_id"], ceiling):
                 fields |= {"x": entry.x, "fun": entry.cost, "constraint_violation": 0.0}
+                fields["info"] = getattr(entry.value, "info", None)
                 if names := fields.get("params"):  # integers stay int
                     pairs = zip(names.items(), entry.x.tolist(), strict=True)
                     fields["params"] = {name: type(old)(new) for (name, old), new in pairs}

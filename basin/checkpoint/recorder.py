@@ -9,17 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from basin.checkpoint.catch_up import adopt_best, catch_up, replace_state
+from basin.checkpoint.catch_up import adopt_best, catch_up
 from basin.checkpoint.file import Reader
 from basin.checkpoint.replay import LeftStoredCourseError, ReplayEvaluator, kind_of
 from basin.checkpoint.run_file import RunFile
 from basin.checkpoint.stored import StoredPart, check_functions
 from basin.checkpoint.writer import Throttle
 from basin.evaluation.batch import Batch, Failure
+from basin.evaluation.outputs import value_in
 from basin.framework.criteria import Criterion
 from basin.framework.hooks import Step
-from basin.framework.iteration import first_stop, start
+from basin.framework.iteration import first_stop, replace_state, start
 from basin.framework.problem.problem import Problem
+from basin.framework.problem.returned import ConstraintsFoundError, is_misfit, sizes_of
+from basin.framework.problem.tasks import calls_objective
 from basin.framework.result import Result, result_of
 from basin.framework.solver import Solver
 from basin.framework.state import State
@@ -82,6 +85,16 @@ class Recorder:
 
         return guarded
 
+    def begin_again(self, is_first_iteration: bool) -> None:
+        problem, state = self._problem, self._state
+        self._unstarted = self._unstarted and copy.deepcopy(state)
+        with self._file.writer.together():
+            method = self._identity(problem, state)["method"]
+            self._file.put_output_sizes(problem.log.output_sizes, method)
+            # The next call will begin with the method that has taken over here.
+            if is_first_iteration and not self._replay.is_replaying:
+                self._snapshot()
+
     def after_iteration(self) -> None:
         if not self._replay.is_replaying:
             with self._file.writer.together():
@@ -126,9 +139,11 @@ class Recorder:
         self._file.raise_if_broken(self._state)
 
     def store(self, batch: Batch, row: int, failure: Failure | None) -> int:
-        kind, candidate = kind_of(batch.task), batch.candidates
-        value = float(batch.values[row]) if batch.task.scalar else batch.values[row]
-        cost = self._cost_in(kind, value)
+        kind, value = kind_of(batch.task), batch.get(row)
+        cost, sizes = self._cost_in(kind, value_in(value)), self._problem.log.output_sizes
+        if calls_objective(batch.task) and is_misfit(cost, value, sizes):
+            return self._file.last_id + 1  # it ends the run, and would end the mended one too
+        candidate = batch.candidates and not any(sizes_of(value))
         number = self._file.put_evaluation(
             kind, batch.points[row], value, cost, failure, candidate, self.closing
         )
@@ -175,6 +190,11 @@ class Recorder:
             file.put_snapshot(state, 1)
 
     def _catch_up(self, solver: Solver[Any]) -> None:
+        log, sizes = self._problem.log, self._file.stored.output_sizes
+        if sizes is not None and (log.must_begin_again or not log.returns_constraints):
+            self._problem.recall(wait=False)
+            log.output_sizes, log.must_begin_again = sizes, True
+            raise ConstraintsFoundError
         with Reader(self._path) as reader:
             entries, history, result = reader.entries(), reader.history(), reader.result()
         problem, iterations = self._problem, history[-1].nit if history else 0
@@ -200,7 +220,7 @@ class Recorder:
         # A reader finds the best of the candidates that came after the stored result by itself.
         if best.cost != self._best_candidate:
             self._best_candidate = math.nan
-            self._file.put_result(result_of(self._state, None, {}))
+            self._file.put_result(result_of(self._state, None, {}, self._problem.batch_size))
 
     def _cost_in(self, kind: str, value: Any) -> float:
         """The cost that a value holds or implies, or NaN."""

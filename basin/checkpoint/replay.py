@@ -1,6 +1,5 @@
 """The evaluator of a checkpointed run, which answers from the file if it can."""
 
-import math
 from typing import Protocol
 
 import numpy as np
@@ -108,8 +107,8 @@ class ReplayEvaluator(Evaluator):
             self._inner.evaluate(rest)
         finally:
             batch.started += rest.started
-            for row, value in zip(missing, rest.values, strict=True):
-                batch.values[row] = value
+            for place, row in enumerate(missing):
+                batch.put(row, rest.get(place))
             for row, failure in self._rejected.pop(rest, {}).items():
                 self._rejected.setdefault(batch, {})[missing[row]] = failure
 
@@ -169,9 +168,9 @@ class ReplayEvaluator(Evaluator):
     def _replay(self, batch: Batch, row: int, entry: Entry) -> None:
         batch.started += 1
         if entry.failure is None:
-            batch.values[row] = entry.value
+            batch.put(row, entry.value)
         else:
-            batch.values[row] = math.nan if batch.task.scalar else None
+            batch.reject(row)
             self._rejected.setdefault(batch, {})[row] = entry.failure
 
     def _go_live(self) -> None:

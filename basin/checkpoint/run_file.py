@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import errno
+import json
 import math
 import warnings
 from collections.abc import Callable, Mapping
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from basin._typing import Vector
-from basin.checkpoint.codec import encode
+from basin.checkpoint.codec import encode, encode_value
 from basin.checkpoint.identity import fingerprint_of, settings_of
 from basin.checkpoint.migrations import SCHEMA
 from basin.checkpoint.stored import StoredPart, read_stored_part
@@ -77,12 +78,17 @@ class RunFile:
     ) -> int:
         """Write one call, and return its id."""
         cause, message = (failure.cause, _storable(failure.message)) if failure else (None, None)
-        outcome = None if math.isnan(cost) else cost, *encode(value), cause, message
+        outcome = None if math.isnan(cost) else cost, *encode_value(value), cause, message
         row = self.last_id + 1, kind, x.astype("<f8").tobytes(), *outcome
         self.writer.put("evaluations", *row, int(candidate), int(closing))
         # Only now, or Ctrl-C could leave a gap in the ids, which reads as damage.
         self.last_id += 1
         return self.last_id
+
+    def put_output_sizes(self, sizes: Any, method: str) -> None:
+        """Write how many constraints the objective returns, and the method that they call for."""
+        self.writer.put("records", "output_sizes", *encode(sizes))
+        self.writer.put("settings", "method", json.dumps(method.lower()))
 
     def put_iteration(self, state: State) -> None:
         """Write the history's entry for the iteration that has just ended."""

@@ -14,7 +14,9 @@ from basin.checkpoint.identity import first_difference
 from basin.checkpoint.replay import kind_of
 from basin.evaluation.batch import Task
 from basin.evaluation.evaluator import Evaluator
+from basin.evaluation.outputs import value_in
 from basin.evaluation.values import is_sparse
+from basin.framework.problem.returned import Sizes, sizes_of
 from basin.framework.state import State
 
 
@@ -27,6 +29,7 @@ class StoredPart:
         matcher: With it, the points that an ``AskTell`` had out.
         entries: The evaluations that came after the snapshot.
         samples: Evaluations by which to check functions whose fingerprint has changed.
+        output_sizes: How many constraints the objective has returned, if any.
     """
 
     is_new: bool = True
@@ -36,6 +39,7 @@ class StoredPart:
     matcher: Any = None
     entries: list[Entry] = field(default_factory=list)
     samples: list[Entry] = field(default_factory=list)
+    output_sizes: Sizes | None = None
 
     def take_entries(self) -> list[Entry]:
         """Hand the entries over, so that their memory is freed as they are replayed."""
@@ -56,6 +60,14 @@ def stored_settings(path: Path) -> dict[str, Any]:
         return {} if file.is_blank else file.settings()
 
 
+def stored_output_sizes(path: Path) -> Sizes | None:
+    """How many constraints the objective of the run in a file returns, if any."""
+    if not path.exists():
+        return None
+    with Reader(path) as file:
+        return None if file.is_blank else file.record("output_sizes")
+
+
 def read_stored_part(
     path: Path, settings: Mapping[str, Any], fingerprint: str, like: State
 ) -> StoredPart:
@@ -69,6 +81,7 @@ def read_stored_part(
         if difference := first_difference(file.settings(), settings):
             raise _different_problem(path, difference)
         part = StoredPart(is_new=False, last_id=file.last_id(), result=file.result())
+        part.output_sizes = file.record("output_sizes")
         if file.record("fingerprint") not in (None, fingerprint):
             part.samples = file.latest_of_each_kind()
         first = 1
@@ -92,8 +105,9 @@ def check_functions(
     for entry in samples:
         task = by_kind.get(entry.kind)
         value = task and evaluator.evaluate_one(task, entry.x)
-        if not _agree(value, entry.value):
-            values = f" ({value!r}, not {entry.value!r})" if isinstance(value, float) else ""
+        now, then = _compared(value), _compared(entry.value)
+        if not _agree(now, then):
+            values = f" ({now!r}, not {then!r})" if type(now) is type(then) is float else ""
             raise _different_problem(
                 path,
                 "the function or its data has changed, and gives another value at stored "
@@ -101,12 +115,19 @@ def check_functions(
             )
 
 
+def _compared(value: Any) -> Any:
+    """All of a value but its info, which may hold such things as the time that it took."""
+    if any(sizes_of(value)):
+        return value.value, value.nonpositive, value.zero
+    return value_in(value)
+
+
 def _agree(value: Any, stored: Any) -> bool:
     """Whether two values are equal but for the rounding that rewriting a formula brings."""
     if isinstance(stored, tuple):
         same_form = isinstance(value, tuple) and len(value) == len(stored)
         return same_form and all(map(_agree, value, stored))
-    if value is None or np.shape(value) != np.shape(stored):
+    if value is None or isinstance(value, tuple) or np.shape(value) != np.shape(stored):
         return False
     if is_sparse(value) or is_sparse(stored):
         ones = np.ones(stored.shape[1])

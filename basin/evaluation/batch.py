@@ -18,8 +18,9 @@ class Task:
 
     ``function`` takes a point, or all the rows of a matrix if ``vectorized``. ``read(returned,
     x)`` turns its answer into a checked value that shares no memory with it; for a vectorised
-    task, into a sequence with one value a row. A ``scalar`` task's values are floats. If ``ndim``
-    is 1 or 2, ``read`` would only copy a float64 vector, or a matrix with a column a variable.
+    task, into a sequence with one value a row. A ``scalar`` task's values are floats. Any
+    value with a cost may come inside ``CheckedOutputs``. If ``ndim`` is 1 or 2, ``read`` would only
+    copy a float64 vector, or a matrix with a column a variable.
 
     ``kinds`` are the kinds of value that one call gives, in order, and ``counters`` those of the
     run's counts that it raises. ``names`` are the variables', for messages.

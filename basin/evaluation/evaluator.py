@@ -42,7 +42,7 @@ class Evaluator(ABC):
         """The value at one point: NaN or None, as in a batch, if it was rejected."""
         batch = Batch(task, x[np.newaxis])
         self.evaluate(batch)
-        return float(batch.values[0]) if task.scalar else batch.values[0]
+        return batch.get(0)
 
     @abstractmethod
     def submit(self, batch: Batch) -> None:

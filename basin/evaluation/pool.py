@@ -144,7 +144,7 @@ class Pool(Evaluator):
         batch.started += stop - start
         failures: dict[int, Failure] = {}
         if outcome.kind == "values":
-            batch.values[start:stop] = outcome.content
+            batch.put_rows(start, outcome.content)
         elif outcome.kind == "abandoned":
             return
         elif self.reject and _is_rejectable(outcome):

@@ -8,8 +8,9 @@ from typing import Any
 from basin._typing import Vector
 from basin.evaluation.batch import Batch, Failure, Task, name_point
 from basin.evaluation.evaluator import Evaluator
+from basin.evaluation.outputs import read_cost
 from basin.evaluation.signals import hold_back_failure
-from basin.evaluation.values import ReturnValueError, as_cost
+from basin.evaluation.values import ReturnValueError
 
 
 class SerialEvaluator(Evaluator):
@@ -27,7 +28,7 @@ class SerialEvaluator(Evaluator):
             while True:
                 try:
                     if task.scalar:
-                        batch.call_each(task.function, as_cost)
+                        batch.call_each(task.function, read_cost)
                     else:
                         batch.call_each_for_array(task.function, task.read, task.ndim)
                     return
@@ -64,7 +65,7 @@ class SerialEvaluator(Evaluator):
         failures: Sequence[Failure | None] = ()
         result: Any
         try:
-            batch.values[start:stop] = result = task.call(points)
+            batch.put_rows(start, result := task.call(points))
         except Exception as error:
             if not self._rejects(error, task, points if task.vectorized else points[0]):
                 raise

@@ -13,6 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from basin.evaluation.outputs import CheckedOutputs
+
 if sys.platform != "win32":
     import resource
 
@@ -41,6 +43,8 @@ def hold_back_failure(result: Any) -> None:
 
 
 def _is_failure(result: Any) -> bool:
+    if isinstance(result, CheckedOutputs):
+        result = result.value, result.nonpositive, result.zero
     if isinstance(result, tuple | list):
         return any(map(_is_failure, result))
     if isinstance(result, float | np.ndarray):

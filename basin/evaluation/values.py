@@ -78,6 +78,19 @@ def as_vector(value: Any, source: str, size: int | None = None) -> Vector:
     return array if array.ndim == 1 else array.reshape(-1)
 
 
+def refuse_truth_values(source: str, values: Any) -> None:
+    """Refuse a comparison in place of a margin. False is 0, so it would satisfy the constraint."""
+    if isinstance(values, list | tuple):
+        for value in values:
+            refuse_truth_values(source, value)
+    elif isinstance(values, bool) or getattr(getattr(values, "dtype", None), "kind", "") == "b":
+        raise ReturnValueError(
+            f"{source} True or False, but a constraint's value must be a margin, such as "
+            "x[0] - 1 for x[0] >= 1. For a rule that has no margin, use the option feasible of "
+            "method 'cma-es'"
+        )
+
+
 def is_sparse(value: Any) -> bool:
     """Whether ``value`` is a SciPy sparse matrix, without importing them to find out."""
     sparse = sys.modules.get("scipy.sparse")

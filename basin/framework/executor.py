@@ -1,17 +1,18 @@
 """The one loop that runs every solver."""
 
 import contextlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from time import perf_counter
 from typing import Any, Generic, Self
 
 from basin.evaluation.choice import EvaluationSettings
 from basin.framework.criteria import Criterion, MaxCostEvals, MaxGradientEvals
-from basin.framework.hooks import Hooks
-from basin.framework.iteration import first_stop, iterate, no_finite_value, start
+from basin.framework.hooks import Hooks, Step
+from basin.framework.iteration import first_stop, iterate, no_finite_value, replace_state, start
 from basin.framework.observer import Observer
 from basin.framework.problem.budget import BudgetSpentError
 from basin.framework.problem.problem import Problem
+from basin.framework.problem.returned import ConstraintsFoundError
 from basin.framework.result import Result, result_of
 from basin.framework.solver import Solver, StateT
 from basin.framework.space.space import UNNAMED
@@ -30,8 +31,16 @@ _EXCEPTIONS = (TerminationReason.INTERRUPTED, TerminationReason.ERROR)
 _OWN_EXPLANATION = (TerminationReason.NO_FINITE_VALUE, TerminationReason.USER_STOP, *_EXCEPTIONS)
 
 
+#: A problem's definition, a solver, a state that has not run, and the criteria.
+Parts = tuple[Any, Solver[Any], State, list[Criterion]]
+
+
 class Loop(Generic[StateT]):
-    """:class:`basin.Executor`, with ``hooks`` in place of the path of a checkpoint."""
+    """:class:`basin.Executor`, with ``hooks`` in place of the path of a checkpoint.
+
+    ``with_constraints`` sets the run up again if the objective turns out to return constraints, or
+    raises if the method cannot use them.
+    """
 
     def __init__(
         self,
@@ -42,6 +51,7 @@ class Loop(Generic[StateT]):
         observers: Iterable[Observer] = (),
         settings: EvaluationSettings | None = None,
         hooks: Hooks | None = None,
+        with_constraints: Callable[[], Parts] | None = None,
     ) -> None:
         state = for_the_solver(state)
         _require("solver", solver, Solver)
@@ -50,7 +60,7 @@ class Loop(Generic[StateT]):
         self.problem = problem if isinstance(problem, Problem) else Problem(problem)
         self._criteria = _list_of("terminate_on", criteria, Criterion) or solver.default_criteria()
         self._observers = _list_of("observers", observers, Observer)
-        self._hooks = hooks
+        self._hooks, self._with_constraints = hooks, with_constraints
         self._watching: list[Observer] | None = None
         self._stop: Stop | None = None
         self._result: Result | None = None
@@ -59,7 +69,7 @@ class Loop(Generic[StateT]):
         self._outermost = not self.problem.running
         if self._outermost:
             log = state.evaluation_log
-            if state.started or log.counts.nfev or log.space is not UNNAMED:
+            if state.started or log.counts.nfev or log.space is not UNNAMED or log.output_sizes:
                 self.problem.resume_from(log)
             self.problem.prepare(state.param.size, settings)
         if not state.started and self.problem.box is not None:
@@ -98,10 +108,7 @@ class Loop(Generic[StateT]):
     def _loop(self, once: bool) -> None:
         if self._stop and self._stop.reason not in _EXCEPTIONS:
             return
-        problem, solver, state = self.problem, self.solver, self.state
-        criteria, observers, hooks = self._criteria, self._observers, self._hooks
-        initialise = start if hooks is None else hooks.around(start)
-        step = iterate if hooks is None else hooks.around(iterate)
+        problem, state, criteria = self.problem, self.state, self._criteria
         is_new = self._watching is None
         if is_new:
             self._open()
@@ -113,19 +120,11 @@ class Loop(Generic[StateT]):
             try:
                 if is_new:
                     self._start_observers()
-                    stop = initialise(problem, solver, state) or first_stop(criteria, state)
-                while not stop:
-                    verdict = step(problem, solver, state)
-                    state.elapsed = perf_counter() - origin
-                    if hooks is not None:
-                        hooks.after_iteration()
-                    if observers and self._observe():
-                        stop = _STOPPED_BY_USER
-                    stop = stop or verdict or first_stop(criteria, state)
-                    if hooks is not None:
-                        hooks.after_criteria(can_go_on=not verdict, is_last=bool(stop))
-                    if once:
-                        break
+                log = state.evaluation_log
+                if not (log.must_begin_again and self._outermost):
+                    stop = self._iterate(is_new, once, origin)
+                if log.must_begin_again and self._outermost:
+                    stop = self._begin_again() or self._iterate(False, once, origin)
             except BudgetSpentError as spent:
                 # The part of the iteration that was paid for may have reached the target.
                 stop = first_stop(criteria, state) or spent.stop
@@ -138,6 +137,66 @@ class Loop(Generic[StateT]):
             raise
         finally:
             problem.max_nfev, problem.max_njev, problem.running = outer_limits
+
+    def _iterate(self, is_new: bool, once: bool, origin: float) -> Stop | None:
+        """Make iterations until the run ends, or has to begin again."""
+        problem, solver, state = self.problem, self.solver, self.state
+        criteria, observers, hooks = self._criteria, self._observers, self._hooks
+        step = self._hooked(iterate)
+        try:
+            stop = self._initialise() if is_new else None
+            while not stop:
+                verdict = step(problem, solver, state)
+                state.elapsed = perf_counter() - origin
+                if hooks is not None:
+                    hooks.after_iteration()
+                if observers and self._observe():
+                    stop = _STOPPED_BY_USER
+                stop = stop or verdict or first_stop(criteria, state)
+                if hooks is not None:
+                    hooks.after_criteria(can_go_on=not verdict, is_last=bool(stop))
+                if once:
+                    break
+        except ConstraintsFoundError:
+            if not self._outermost:
+                raise
+            return None
+        return stop
+
+    def _hooked(self, step: Step) -> Step:
+        return step if self._hooks is None else self._hooks.around(step)
+
+    def _initialise(self) -> Stop | None:
+        stop = self._hooked(start)(self.problem, self.solver, self.state)
+        return stop or first_stop(self._criteria, self.state)
+
+    def _begin_again(self) -> Stop | None:
+        """Repeat the run so far as a constrained one. The problem remembers its evaluations."""
+        problem, state, log = self.problem, self.state, self.state.evaluation_log
+        with contextlib.suppress(ConstraintsFoundError):
+            self._hooked(_wait_for_all)(problem, self.solver, state)
+        definition, solver, new, criteria = self._constrained_setup()
+        criteria = criteria or solver.default_criteria()
+        problem.begin_again(definition)
+        solver.validate(problem, new)
+        iterations = state.nit
+        new.evaluation_log, new.seed, new.elapsed = log, state.seed, state.elapsed
+        replace_state(state, new)
+        self.solver, self._criteria[:], log.must_begin_again = solver, criteria, False
+        if self._hooks is not None:
+            self._hooks.begin_again(is_first_iteration=not iterations)
+        solver._attach(problem, state)
+        stop = self._hooked(start)(problem, solver, state)
+        while not stop and state.nit < iterations:  # which the observers have seen
+            stop = self._hooked(iterate)(problem, solver, state)
+        return stop or first_stop(criteria, state)
+
+    def _constrained_setup(self) -> Parts:
+        if self._with_constraints is None:
+            raise ValueError(
+                "the objective gave Outputs with constraints, which this run cannot use"
+            )
+        return self._with_constraints()
 
     def _open(self) -> None:
         """Let the hooks restore the state, and then the solver adapt to it and to the problem."""
@@ -180,7 +239,7 @@ class Loop(Generic[StateT]):
             if stop.reason in _BUDGETS:
                 stop = first_stop(self._criteria, self.state) or stop
         if stop is not _STOPPED_BY_USER:
-            with contextlib.suppress(BudgetSpentError):
+            with contextlib.suppress(BudgetSpentError, ConstraintsFoundError):
                 self.solver.finish(self.problem, self.state, stop)
         return stop
 
@@ -228,6 +287,10 @@ class Loop(Generic[StateT]):
 def stop_of(loop: Loop[Any]) -> Stop | None:
     """Why a run has ended, before the result adds to the message."""
     return loop._stop
+
+
+def _wait_for_all(problem: Problem, solver: Solver[Any], state: State) -> None:
+    problem.recall(wait=True)
 
 
 def _stop_for(error: BaseException) -> Stop:

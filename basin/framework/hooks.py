@@ -24,6 +24,9 @@ class Hooks(Protocol):
     def around(self, step: Step) -> Step:
         """What to call in place of the solver's initialisation, or of one iteration."""
 
+    def begin_again(self, is_first_iteration: bool) -> None:
+        """Called when the state has been made anew, since the objective returned constraints."""
+
     def after_iteration(self) -> None:
         """Called before the observers."""
 

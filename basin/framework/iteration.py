@@ -26,6 +26,11 @@ def start(problem: Problem, solver: Solver[StateT], state: StateT) -> Stop | Non
     return stop
 
 
+def replace_state(state: State, other: State) -> None:
+    """Make ``state`` what ``other`` is, since the caller and the observers hold the first."""
+    state.__class__, state.__dict__ = type(other), dict(vars(other))
+
+
 def iterate(problem: Problem, solver: Solver[StateT], state: StateT) -> Stop | None:
     """Make one iteration and count it."""
     best = problem.counter.log.best

@@ -1,6 +1,8 @@
 """What every method returns."""
 
+import copy
 import math
+import reprlib
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
@@ -44,6 +46,7 @@ class Result:
         x: The best feasible point evaluated.
         params: The same as a dict, if the parameters have names.
         fun: Its value, without any penalty. For a fit, half the sum of squared residuals.
+        info: What the objective returned at ``x`` as the ``info`` of its :class:`Outputs`.
         success: Whether the run converged or reached its target, at a finite, feasible point.
         reason: Why it ended; None if it has not.
         message: The reason in words, with the value and its threshold.
@@ -88,6 +91,7 @@ class Result:
     fit: Fit | None = None
     params: dict[str, Any] | None = None
     batch_size: int = 1
+    info: Any = None
 
     def report(self) -> str:
         """A fit as text: parameters with their errors, goodness of fit, strong correlations."""
@@ -107,6 +111,7 @@ class Result:
             "fun": self.fun,
             "x": self.x,
             "params": self.params,
+            "info": None if self.info is None else _INFO.repr(self.info),
             "stderr": self.stderr,
             "rank": self.rank,
             "nit": self.nit,
@@ -123,6 +128,10 @@ class Result:
         return "\n".join(
             f"{name:>{width}}: {_format(value, indent=width + 2)}" for name, value in rows.items()
         )
+
+
+_INFO = reprlib.Repr()
+_INFO.maxdict, _INFO.maxstring, _INFO.maxother = 12, 60, 60
 
 
 def _format(value: Any, indent: int) -> str:
@@ -160,6 +169,8 @@ def result_of(
         }
     )
     result.params = log.space.params(result.x)
+    if log.infos:
+        result.info = copy.deepcopy(log.info_at(result.x, result.fun))
     feasible = log.best.feasible or result.constraint_violation <= FEASIBILITY_TOLERANCE
     converged = stop is not None and stop.reason.is_success
     result.success = converged and feasible and math.isfinite(result.fun)

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from basin import _checks
 from basin._core.linalg.ranking import ranking
 from basin._typing import Matrix, Vector
+from basin.evaluation.outputs import CheckedOutputs
 from basin.framework.problem.constraints import ConstraintValues
 from basin.framework.record import Record
 from basin.sampling.candidates import Candidates, join, no_candidates
@@ -20,11 +22,15 @@ _MEMORY = 100
 
 
 class Told(NamedTuple):
-    """The points of one call of ``tell``, in the user's units, and their values."""
+    """The points of one call of ``tell``, in the user's units, and their values.
+
+    ``constraints`` are the declared ones, and ``outputs`` are by row.
+    """
 
     points: Matrix
     costs: Vector
     constraints: ConstraintValues | None
+    outputs: dict[int, CheckedOutputs]
 
 
 def key_of(x: Vector) -> bytes:
@@ -47,7 +53,11 @@ class PointMatcher(Record):
         due: Evaluated candidates that the sampler is still to be told.
         cut_at: The last iteration in which the budget cut a batch short.
         constraint_sizes: How many inequalities and equalities each point has come with.
+        first_calls: What the caller did before the first value that was not rejected, as the
+            name of a method and its arguments. If that value has constraints, all is done again.
     """
+
+    first_calls: Sequence[tuple[Any, ...]] = ()
 
     def __init__(self) -> None:
         self.constraint_sizes: list[int] | None = None

@@ -3,15 +3,27 @@ from typing import Any
 
 from basin._typing import Matrix, Vector
 
+class CheckedOutputs:
+    value: Any
+    nonpositive: Vector
+    zero: Vector
+    info: Any
+    def __init__(self, value: Any, nonpositive: Vector, zero: Vector, info: Any) -> None: ...
+
 class Batch:
     task: Any
     points: Matrix
     values: Any
+    outputs: dict[int, CheckedOutputs] | None
     started: int
     candidates: bool
     def __init__(self, task: Any, points: Matrix, candidates: bool = False) -> None: ...
+    def put(self, row: int, value: Any) -> None: ...
+    def put_rows(self, start: int, values: Any) -> None: ...
+    def get(self, row: int) -> Any: ...
+    def reject(self, row: int) -> None: ...
     def call_each(
-        self, function: Callable[[Vector], Any], convert: Callable[[Any], float]
+        self, function: Callable[[Vector], Any], convert: Callable[[Any], Any]
     ) -> None: ...
     def call_each_for_array(
         self, function: Callable[[Vector], Any], read: Callable[[Any, Any], Any], ndim: int

@@ -14,6 +14,13 @@ from basin._core.linalg.loops cimport fill
 cnp.import_array()
 
 
+cdef class CheckedOutputs:
+    """A task's ``value``, with the two vectors and the info of the objective's ``Outputs``."""
+
+    def __init__(self, value, nonpositive, zero, info):
+        self.value, self.nonpositive, self.zero, self.info = value, nonpositive, zero, info
+
+
 @cython.auto_pickle(False)
 cdef class Batch:
     """Points on their way through an evaluator.
@@ -21,6 +28,7 @@ cdef class Batch:
     It is filled in place, so it tells what was done even when the evaluator raises: ``started``
     counts the calls begun. A point without a value has NaN in ``values`` if the task is scalar,
     and None otherwise. Of ``candidates``, the cost alone decides whether one is the new best point.
+    If any values came as ``CheckedOutputs``, ``outputs`` has those by row.
     """
 
     def __init__(self, task, points, bint candidates=False):
@@ -34,6 +42,35 @@ cdef class Batch:
             fill(doubles(self.values, 1), NAN, count)
         else:
             self.values = [None] * count
+
+    cpdef put(self, Py_ssize_t row, value):
+        """Give a row its value, which may have outputs."""
+        if type(value) is CheckedOutputs:
+            if self.outputs is None:
+                self.outputs = {}
+            self.outputs[row], value = value, (<CheckedOutputs> value).value
+        elif self.outputs is not None:
+            self.outputs.pop(row, None)
+        self.values[row] = value
+
+    def put_rows(self, Py_ssize_t start, values):
+        """The same for the rows from ``start`` on, from a list or an array."""
+        cdef Py_ssize_t row
+        if type(values) is not list:
+            self.values[start:start + len(values)] = values
+            return
+        for row in range(len(values)):
+            self.put(start + row, values[row])
+
+    def get(self, Py_ssize_t row):
+        """A row's value as it was put."""
+        if self.outputs is not None and row in self.outputs:
+            return self.outputs[row]
+        return self.values.item(row) if self.task.scalar else self.values[row]
+
+    def reject(self, Py_ssize_t row):
+        """Leave a row without a value."""
+        self.put(row, NAN if self.task.scalar else None)
 
     def call_each(self, function, convert):
         """Fill ``values`` with ``function`` of each point from row ``started`` on.
@@ -53,7 +90,10 @@ cdef class Batch:
             memcpy(cnp.PyArray_DATA(x), rows + row * n, n * sizeof(double))
             self.started = row + 1
             value = function(x)
-            out[row] = PyFloat_AS_DOUBLE(value) if PyFloat_Check(value) else convert(value)
+            if PyFloat_Check(value):
+                out[row] = PyFloat_AS_DOUBLE(value)
+            else:
+                self.put(row, convert(value))
 
     def call_each_for_array(self, function, read, int ndim):
         """The same for a function that gives a vector or a Jacobian."""

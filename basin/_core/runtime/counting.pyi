@@ -18,6 +18,7 @@ class Counter:
     log_scale: Any
     evaluator: Any
     constrained: bool
+    checks_outputs: bool
     def call(self, task: Any, x: Vector) -> Any: ...
     def evaluate(
         self, task: Any, points: Matrix, probe: bool, penalties: Vector | None = None

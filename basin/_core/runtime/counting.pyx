@@ -1,13 +1,13 @@
 """Counts evaluations, enforces their limits and keeps the best point.
 
 It is compiled because every evaluation passes here. ``framework/problem/counting.py`` adds what
-is rarer: constraints, penalties and points in flight.
+is rarer: constraints, penalties, outputs and points in flight.
 """
 
 cimport cython
 from libc.math cimport INFINITY
 
-from basin._core.runtime.calls cimport Batch, lowest_below
+from basin._core.runtime.calls cimport Batch, CheckedOutputs, lowest_below
 
 
 @cython.auto_pickle(False)
@@ -53,18 +53,21 @@ cdef class Budget:
 cdef class Counter:
     """Takes points in the solver's coordinates, gives ``evaluator`` the user's, and writes ``log``.
 
-    If it is ``constrained``, a point needs its constraint values to compete for the best.
+    If it is ``constrained``, a point needs its constraint values to compete for the best. While
+    it ``checks_outputs``, plain costs go to ``note_outputs`` too.
     """
 
     cdef public Budget budget
     cdef public object log, log_scale, evaluator
-    cdef public bint constrained
+    cdef public bint constrained, checks_outputs
 
     def call(self, task, x):
         """The value of a task at one point, which is NaN or None if that is rejected."""
         cdef Py_ssize_t before = self.budget.spend(task)
         scale = self.log_scale
         value = self.evaluator.evaluate_one(task, x if scale is None else scale.to_user(x))
+        if type(value) is CheckedOutputs or self.checks(task):
+            value = self.without_outputs(task, x, value, before)
         if value is None:
             return None
         first, kind = value[0] if type(value) is tuple else value, task.kinds[0]
@@ -86,17 +89,27 @@ cdef class Counter:
         rows = points if allowed == count else points[:allowed]
         rows = rows if self.log_scale is None else self.log_scale.to_user(rows)
         batch.begin(task, rows, cost_decides and task.scalar)
+        cdef bint is_whole = False
+        interruption = None
         try:
             self.evaluator.evaluate(batch)
+            is_whole = True
         finally:
             before = self.budget.count(task, batch.started)
+            if batch.outputs is not None or self.checks(task):
+                interruption = self.note_outputs(batch, probe, is_whole)
             if batch.candidates:
                 self.consider_rows(points, batch.values, before)
             elif not probe:
                 self.consider_batch(points, batch, penalties, before)
+        if interruption is not None:
+            raise interruption
         if allowed < count:
             raise self.budget.refusal(False)
         return batch
+
+    cdef inline bint checks(self, task) except -1:
+        return self.checks_outputs and "cost" in task.counters
 
     cpdef consider_one(self, x, double cost, Py_ssize_t before):
         """Let a feasible point compete for the best. ``before`` is the count that precedes it."""

@@ -141,7 +141,7 @@ class _Server:
         row, spent = -1, False
         while not spent and (row := shared.claim(posting, row + 1, pid)) >= 0:
             outcome = _attempt(task, shared.points[row : row + 1])
-            if task.scalar and outcome.kind == "values":
+            if task.scalar and outcome.kind == "values" and isinstance(outcome.content[0], float):
                 if not shared.leave_cost(row, pid, outcome.content[0]):
                     return
             elif shared.announce(row, pid):

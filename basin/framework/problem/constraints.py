@@ -9,7 +9,13 @@ import numpy as np
 
 from basin import _checks
 from basin._typing import Indices, Matrix, Vector
-from basin.evaluation.values import ReturnValueError, as_matrix, as_vector, is_sparse
+from basin.evaluation.values import (
+    ReturnValueError,
+    as_matrix,
+    as_vector,
+    is_sparse,
+    refuse_truth_values,
+)
 from basin.framework.space.by_name import by_name
 from basin.framework.space.space import UNNAMED, Space
 
@@ -88,19 +94,6 @@ class _Range:
                 f"{self.name} has {self.lower.size} limits, but it returned {size} {what}"
             )
         return _layout(self.lower.tobytes(), self.upper.tobytes(), size)
-
-
-def refuse_truth_values(source: str, values: Any) -> None:
-    """Refuse a comparison in place of a margin. False is 0, so it would satisfy the constraint."""
-    if isinstance(values, list | tuple):
-        for value in values:
-            refuse_truth_values(source, value)
-    elif isinstance(values, bool) or getattr(getattr(values, "dtype", None), "kind", "") == "b":
-        raise ReturnValueError(
-            f"{source} True or False, but a constraint's value must be a margin, such as "
-            "x[0] - 1 for x[0] >= 1. For a rule that has no margin, use the option feasible of "
-            "method 'cma-es'"
-        )
 
 
 @functools.lru_cache(maxsize=256)

@@ -1,7 +1,9 @@
 """The log of a run's evaluations: how many, the best, and those that failed."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +12,8 @@ from basin._typing import Mask, Matrix, Vector
 from basin.evaluation.batch import Failure
 from basin.framework.differences.memory import DifferenceMemory
 from basin.framework.problem.constraints import FEASIBILITY_TOLERANCE, ConstraintValues
+from basin.framework.problem.memory import PointInfo, SimulationMemory, capacity_for, key_of
+from basin.framework.problem.returned import Sizes
 from basin.framework.problem.tolerance import ConstraintTolerance, are_met
 from basin.framework.record import Record
 from basin.framework.space.space import UNNAMED
@@ -58,6 +62,10 @@ class BestPoint(Record):
         self.violation = 0.0
         self.feasible = False
         self.nfev = 0
+
+    def forget(self) -> None:
+        """Have no best point."""
+        vars(self).update(vars(BestPoint()))
 
     def prefer(self, x: Vector, cost: float) -> None:
         """Take a feasible point in the place of an equal one, since more is known about it."""
@@ -127,9 +135,17 @@ class EvaluationLog(Record):
         differences: What finite differences have learnt.
         space: The map from the points here, and the state's, to the user's.
         kept: Which residuals count, if those that are NaN at the start are left out.
+        output_sizes: How many constraints of each kind the objective returns, once that is known.
+        must_begin_again: Whether it has returned some, and the solver has yet to hear of them.
+        simulations: Recent evaluations, unless it is known to return no constraints.
+        infos: The ``info`` of the points that are the best, or may still become it.
     """
 
     kept: Mask | None = None
+    output_sizes: Sizes | None = None
+    must_begin_again = False
+    simulations: SimulationMemory | None = None
+    infos: Sequence[PointInfo] = ()
 
     def __init__(self) -> None:
         self.counts = EvalCounts()
@@ -138,6 +154,45 @@ class EvaluationLog(Record):
         self.in_flight: dict[int, tuple[Vector, float]] = {}
         self.differences = DifferenceMemory()
         self.space = UNNAMED
+
+    @property
+    def returns_constraints(self) -> bool:
+        """Whether the objective is known to return constraints."""
+        return self.output_sizes is not None and any(self.output_sizes)
+
+    def keep_infos(
+        self, points: Matrix, costs: Vector, infos: Mapping[int, Any], probes: bool | Mask = False
+    ) -> None:
+        """Keep the ``infos`` of some rows of the user's points, before these compete for the best.
+
+        Earlier ones that can no longer be the result's are forgotten.
+        """
+        new = [
+            PointInfo(key_of(points[row]), costs.item(row), _at(probes, row), infos[row])
+            for row in sorted(infos)
+            if infos[row] is not None
+        ]
+        if not new:
+            return
+        best, x = self.best, points[0]
+        kept = [
+            each
+            for each in self.infos
+            if each.cost == best.cost
+            or (each.probe and (each.cost < best.cost or not best.feasible))
+        ]
+        if (surplus := len(kept) - capacity_for(x.size)) > 0:
+            key = key_of(self.best_point(x))
+            kept[:surplus] = [each for each in kept[:surplus] if each.key == key][:1]
+        self.infos = kept + new
+
+    def info_at(self, x: Vector, cost: float) -> Any:
+        """The ``info`` that came with this cost at the user's ``x``, or else with any there."""
+        if not self.infos:
+            return None
+        key = key_of(x)
+        found = [each for each in self.infos if each.key == key]
+        return min(found, key=lambda each: each.cost != cost).info if found else None
 
     def consider_known(self, x: Vector, cost: float, violation: float) -> bool:
         """Let a point that is counted already, in the user's units, compete. Say whether it won."""
@@ -159,3 +214,7 @@ class EvaluationLog(Record):
         if best.given is not None:
             return best.given.copy()
         return self.space.to_user(otherwise if best.x is None else best.x).copy()
+
+
+def _at(flags: bool | Mask, row: int) -> bool:
+    return bool(flags[row] if isinstance(flags, np.ndarray) else flags)

@@ -1,21 +1,25 @@
 """The wrapper through which a solver evaluates the user's functions."""
 
+import contextlib
 import math
 from typing import Any, Protocol
 
 import numpy as np
 
 from basin._typing import Matrix, Vector
-from basin.evaluation.batch import Batch, Task
+from basin.evaluation.batch import Task
 from basin.evaluation.choice import EvaluationSettings, batch_size_for, choose_evaluator
 from basin.evaluation.evaluator import Evaluator
 from basin.framework.problem.constraints import Constraints, ConstraintValues, constraints_of
 from basin.framework.problem.counting import CountingEvaluator
 from basin.framework.problem.evaluation_log import EvalCounts, EvaluationLog
 from basin.framework.problem.omitting import OmittingEvaluator
+from basin.framework.problem.returned import ConstraintsFoundError, WithReturned
+from basin.framework.problem.simulating import SimulatingEvaluator
 from basin.framework.problem.tasks import (
+    costs_in,
     imaginary_tasks,
-    outcomes_of,
+    parts_of,
     sources_of,
     stack_constraints,
     tasks_of,
@@ -49,34 +53,42 @@ class Problem:
 
     Attributes:
         box: The bounds, with ``lower`` and ``upper`` vectors, or None.
+        constraints: All the constraints, or None. If the objective returns some, the run begins
+            again with them here, and asking for their values then counts in ``nfev``.
         batch_size: How many points take no longer to evaluate than one, by the caller's account.
             A solver should fill rounds of this size. Unlike the number of workers, it may change
             the course of a run.
     """
 
     def __init__(self, definition: Any) -> None:
-        # A FiniteDiff is taken apart, so that its probes are counted and batched here.
-        self._differences: Differences | None = None
-        if hasattr(definition, "gradient_of"):
-            self._differences, definition = definition, definition.problem
-        self._definition = definition
+        definition = self._definition = self._take_apart(definition)
         omits = getattr(definition, "_omits_nan", False) is True
-        self.counter = (OmittingEvaluator if omits else CountingEvaluator)(EvaluationLog())
+        self.counter: CountingEvaluator = (OmittingEvaluator if omits else CountingEvaluator)(
+            EvaluationLog()
+        )
         self.box: Box | None = None
         self.constraints: Constraints | None = None
+        self._declared: Constraints | None = None
         self.batch_size = 1
         self.running = False
         self._tasks: dict[str, Task] = {}
         self._spare: tuple[Vector, dict[str, Any]] | None = None
         self._last_gradient: tuple[Vector, Vector] | None = None
 
+    def _take_apart(self, definition: Any) -> Any:
+        """What a FiniteDiff wraps. Its probes are counted and batched here."""
+        is_wrapped = hasattr(definition, "gradient_of")
+        self._differences: Differences | None = definition if is_wrapped else None
+        return definition.problem if is_wrapped else definition
+
     def prepare(self, n: int, settings: EvaluationSettings | None = None) -> None:
         """Read the definition for ``n`` variables, and choose where it is evaluated (here)."""
         space = self.log.space
         self.box = space.search_box(box_of(self._definition, n))
-        self.constraints = constraints_of(getattr(self._definition, "constraints", None), n)
-        self.counter.constrained = self.constraints is not None
-        self._tasks = tasks = tasks_of(self._definition, self.constraints)
+        declared = constraints_of(getattr(self._definition, "constraints", None), n)
+        self.constraints = self._declared = declared
+        self.counter.constrained = self.counter.declares_constraints = declared is not None
+        self._tasks = tasks = tasks_of(self._definition, declared)
         if self._differences and self._differences.method == "complex":
             tasks |= imaginary_tasks(tasks)
         for task in tasks.values():
@@ -87,10 +99,25 @@ class Problem:
         self.evaluator = choose_evaluator(tasks, settings)
         if settings.batch_size is not None:
             self.batch_size = batch_size_for(settings.batch_size, self.evaluator.workers)
+        self._include_returned()
 
     def resume_from(self, log: EvaluationLog) -> None:
         """Count on from ``log``."""
         self.counter.resume_from(log)
+        self._include_returned()
+
+    def begin_again(self, definition: Any) -> None:
+        """Include the objective's constraints, and take any differences from ``definition``."""
+        if definition is not self:
+            self._take_apart(definition)
+        self._include_returned()
+
+    def _include_returned(self) -> None:
+        """Add the constraints that the objective returns, if the log knows of any."""
+        if self.log.returns_constraints and self._tasks:
+            objective = self._tasks.get("cost_and_gradient") or self._batched["cost"]
+            self.counter = SimulatingEvaluator(self.counter, self._tasks, objective)
+            self.constraints = WithReturned(self._declared)
 
     def keep_account_in(self, ledger: EvaluationLog) -> None:
         """Another name for :meth:`resume_from`."""
@@ -172,7 +199,7 @@ class Problem:
         """The cost at each row of ``points``, evaluated together."""
         task = self._batched["cost"]
         batch = self.counter.evaluate(task, points, probe, penalties)
-        return batch.values if task.scalar else outcomes_of(batch)[0]
+        return batch.values if task.scalar else costs_in(batch)
 
     def gradient(self, x: Vector, cost: float | None = None) -> Vector:
         """The gradient at ``x``. Giving the ``cost`` there saves a difference probe."""
@@ -277,18 +304,22 @@ class Problem:
         self, points: Matrix, *, probe: bool = False, penalties: Vector | None = None
     ) -> tuple[Vector, ConstraintValues]:
         """The cost and the constraints at each row, both evaluated in the same call."""
-        batch: Batch = self.counter.evaluate(self._tasks["constrained"], points, probe, penalties)
-        costs, values = outcomes_of(batch)
+        batch = self.counter.evaluate(self._candidate_task, points, probe, penalties)
+        costs, values = self.counter.outcomes_of(batch)
         assert values is not None
         return costs, values
 
     def constraint_batch(self, points: Matrix) -> ConstraintValues:
-        """The constraints alone at each row, without a call of the objective."""
+        """The constraints alone at each row. The objective is called only if it returns some."""
+        if isinstance(self.counter, SimulatingEvaluator):
+            return self.counter.constraints_at(points)
         batch = self.counter.evaluate(self._tasks["constraints"], points, True)
         return stack_constraints(batch.values)
 
     def constraint_jacobians(self, x: Vector) -> tuple[Any, Any] | None:
         """The known rows of the Jacobians of ``g`` and ``h``, or None if ``x`` is rejected."""
+        if self._declared is None:
+            return np.zeros((0, x.size)), np.zeros((0, x.size))
         return self.counter.call(self._tasks["slopes"], x)
 
     @property
@@ -314,7 +345,8 @@ class Problem:
         Values that have arrived count for the best point. A call never begun is not counted.
         """
         while wait and self.in_flight:
-            self.collect()
+            with contextlib.suppress(ConstraintsFoundError):
+                self.collect()
         self.counter.abandon()
 
     @property
@@ -336,15 +368,14 @@ class Problem:
 
     def _by_kind(self, task: Task, value: Any, x: Vector) -> dict[str, Any]:
         """The parts of a task's value by kind, with NaN or None if the point was rejected."""
-        kinds = task.kinds
         if value is None:
             rejected = {
                 "cost": math.nan,
                 "gradient": np.full(x.size, np.nan),
                 "residual": np.full(self.counter.residual_size or 1, np.nan),
             }
-            return {kind: rejected.get(kind) for kind in kinds}
-        values = dict(zip(kinds, value if len(kinds) > 1 else (value,), strict=True))
+            return {kind: rejected.get(kind) for kind in task.kinds}
+        values = parts_of(task, value)
         if "residual" in values:
             self.counter.check_size(values["residual"])
         return values

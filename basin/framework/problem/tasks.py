@@ -13,10 +13,9 @@ from basin._core.runtime.calls import read_pair
 from basin._typing import Matrix, Vector
 from basin.evaluation.batch import Batch, Task
 from basin.evaluation.compiled import is_compiled, native_function
+from basin.evaluation.outputs import Outputs, joined, read_cost, read_costs
 from basin.evaluation.values import (
     ReturnValueError,
-    as_cost,
-    as_costs,
     as_matrix,
     as_parts,
     as_vector,
@@ -26,12 +25,12 @@ from basin.evaluation.values import (
 from basin.framework.problem.constraints import Constraints, ConstraintValues
 
 
-def _cost(returned: Any, x: Vector) -> float:
-    return returned if type(returned) is float else as_cost(returned)
+def _cost(returned: Any, x: Vector) -> Any:
+    return returned if type(returned) is float else read_cost(returned)
 
 
-def _costs(returned: Any, points: Matrix) -> Vector:
-    return as_costs(returned, len(points))
+def _costs(returned: Any, points: Matrix) -> Any:
+    return read_costs(returned, len(points))
 
 
 def _gradient(returned: Any, x: Vector) -> Vector:
@@ -63,14 +62,14 @@ def _jacobian(returned: Any, x: Vector) -> Any:
     return as_matrix(returned, "the Jacobian", x.size)
 
 
-def _cost_and_gradient(returned: Any, x: Vector) -> tuple[float, Vector]:
+def _cost_and_gradient(returned: Any, x: Vector) -> Any:
     cost, gradient = as_parts(returned, "value", "gradient")
-    return as_cost(cost), as_vector(gradient, "the gradient", x.size)
+    return joined(_cost(cost, x), _gradient(gradient, x))
 
 
-def _cost_and_gradient_and_hessian(returned: Any, x: Vector) -> tuple[float, Vector, Any]:
+def _cost_and_gradient_and_hessian(returned: Any, x: Vector) -> Any:
     cost, gradient, hessian = as_parts(returned, "value", "gradient", "Hessian")
-    return _cost(cost, x), _gradient(gradient, x), _hessian(hessian, x)
+    return joined(_cost(cost, x), _gradient(gradient, x), _hessian(hessian, x))
 
 
 def _residual_and_jacobian(returned: Any, x: Vector) -> tuple[Vector, Any]:
@@ -109,8 +108,8 @@ class _WithConstraints:
     def __call__(self, x: Matrix) -> Any:
         if self.task.vectorized:
             values = self.task.at_rows(x)
-            return list(zip(values, map(self.constraints.values, x), strict=True))
-        return self.task.at(x), self.constraints.values(x)
+            return list(map(joined, values, map(self.constraints.values, x)))
+        return joined(self.task.at(x), self.constraints.values(x))
 
 
 def tasks_of(definition: Any, constraints: Constraints | None) -> dict[str, Task]:
@@ -148,13 +147,20 @@ class _ImaginaryPart:
     function: Callable[[Any], Any]
 
     def __call__(self, pairs: Matrix) -> Any:
-        values = np.asarray(self.function(np.ascontiguousarray(pairs).view(np.complex128)))
+        returned = self.function(np.ascontiguousarray(pairs).view(np.complex128))
+        if isinstance(returned, list):
+            returned = list(map(_value_of_outputs, returned))
+        values = np.asarray(_value_of_outputs(returned))
         if values.dtype.kind != "c":
             raise ReturnValueError(
                 "complex-step differences need complex values for complex points, but the "
                 f"function returned {describe(values)}: use central differences"
             )
         return values.imag
+
+
+def _value_of_outputs(returned: Any) -> Any:
+    return returned.value if isinstance(returned, Outputs) else returned
 
 
 def imaginary_tasks(tasks: dict[str, Task]) -> dict[str, Task]:
@@ -190,20 +196,48 @@ def _is_better(direct: Task, other: Task, batched: bool) -> bool:
     return direct.vectorized == batched or len(other.kinds) > 1
 
 
-def outcomes_of(batch: Batch) -> tuple[Vector, ConstraintValues | None]:
-    """The costs in a batch of a plain, fused or constrained task, and any constraint values."""
-    if batch.task.scalar:
-        return batch.values, None
+def calls_objective(task: Task) -> bool:
+    """Whether a task gives the cost at a real point."""
+    return task.kinds[0] in ("cost", "constrained")
+
+
+def kinds_of(task: Task) -> tuple[str, ...]:
+    """The kinds of value that a task gives. The declared constraints' is ``"constraints"``."""
+    both = task.function
+    return (*both.task.kinds, "constraints") if isinstance(both, _WithConstraints) else task.kinds
+
+
+def parts_of(task: Task, value: Any) -> dict[str, Any]:
+    """The parts of a task's value by kind."""
+    if isinstance(both := task.function, _WithConstraints):
+        return parts_of(both.task, value[0]) | {"constraints": value[1]}
+    return dict(zip(task.kinds, value if len(task.kinds) > 1 else (value,), strict=True))
+
+
+def value_of(task: Task, parts: dict[str, Any]) -> Any:
+    """The inverse of :func:`parts_of`."""
+    if isinstance(both := task.function, _WithConstraints):
+        return value_of(both.task, parts), parts["constraints"]
+    values = tuple(parts[kind] for kind in task.kinds)
+    return values if len(values) > 1 else values[0]
+
+
+def costs_in(batch: Batch) -> Vector:
+    """The costs in a batch of a plain, fused or constrained task."""
+    return batch.values if batch.task.scalar else np.array(list(map(_cost_in, batch.values)), float)
+
+
+def declared_in(batch: Batch) -> ConstraintValues | None:
+    """The values of the declared constraints in such a batch, if it has them."""
     if batch.task.name != "constrained":
-        return np.array([_cost_in(value) for value in batch.values]), None
-    costs = np.array([_cost_in(value and value[0]) for value in batch.values])
-    return costs, stack_constraints([value and value[1] for value in batch.values])
+        return None
+    return stack_constraints([value and value[1] for value in batch.values])
 
 
 def _cost_in(value: Any) -> float:
-    if value is None:
-        return math.nan
-    return value[0] if isinstance(value, tuple) else value
+    while isinstance(value, tuple):
+        value = value[0]
+    return math.nan if value is None else value
 
 
 def stack_constraints(rows: list[ConstraintValues | None]) -> ConstraintValues:
