@@ -12,6 +12,7 @@ from basin.api.load_run import Evaluation, StoredRun, load_run
 from basin.api.minimize import minimize
 from basin.api.scipy_method import scipy_method
 from basin.evaluation.batch import Failure
+from basin.evaluation.outputs import Outputs
 from basin.framework.criteria import (
     CostTolerance,
     Criterion,
@@ -92,6 +93,7 @@ __all__ = [
     "NelderMeadState",
     "NoImprovement",
     "Observer",
+    "Outputs",
     "ParamTolerance",
     "Parameter",
     "Problem",

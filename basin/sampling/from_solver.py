@@ -15,11 +15,13 @@ import numpy as np
 
 from basin._typing import Matrix, Vector
 from basin.evaluation.batch import Batch, Task
+from basin.evaluation.outputs import CheckedOutputs
 from basin.evaluation.serial import SerialEvaluator
 from basin.framework.criteria import Criterion
 from basin.framework.executor import Loop, stop_of
 from basin.framework.problem.constraints import ConstraintValues
 from basin.framework.problem.problem import Problem
+from basin.framework.problem.returned import NO_CONSTRAINTS, without_returned
 from basin.framework.solver import Solver, StoredPoints
 from basin.framework.space.domain import Domain
 from basin.framework.space.view import for_the_user
@@ -263,6 +265,7 @@ class _Table(SerialEvaluator):
         self._computed = sampler.computed
         self._is_constrained = problem.constraints is not None
         self._constraints_are_told = bool(problem.constraints and problem.constraints.told)
+        self._sizes = problem.log.output_sizes or NO_CONSTRAINTS
         self._constraints = {x: values for x, _, values in sampler.answers}
         self._answers: dict[bytes, deque[tuple[float, Any]]] = {}
         for x, cost, values in sampler.answers:
@@ -275,7 +278,7 @@ class _Table(SerialEvaluator):
         unknown = []
         for row, x in enumerate(batch.points):
             try:
-                batch.values[row] = self._value(batch.task, x)
+                batch.put(row, self._value(batch.task, x))
             except _UnknownPointsError:
                 unknown.append(row)
         if unknown:
@@ -288,11 +291,14 @@ class _Table(SerialEvaluator):
             if not self._answers.get(key):
                 raise _UnknownPointsError(x[np.newaxis].copy(), self._is_constrained)
             cost, values = self._answers[key].popleft()
-            return cost if task.scalar else (cost, ConstraintValues(*values))
+            if any(self._sizes):
+                values, returned = without_returned(values, self._sizes)
+            value = cost if task.scalar else (cost, ConstraintValues(*values))
+            return CheckedOutputs(value, *returned, None) if any(self._sizes) else value
         if task.name == "constraints" and self._constraints_are_told:
             if key not in self._constraints:
                 raise _UnknownPointsError(x[np.newaxis].copy(), True)
-            return ConstraintValues(*self._constraints[key])
+            return without_returned(self._constraints[key], self._sizes)[0]
         if (task.name, key) not in self._computed:
             self._computed[task.name, key] = super().evaluate_one(task, x)
         return copy.deepcopy(self._computed[task.name, key])
