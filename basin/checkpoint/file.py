@@ -8,13 +8,13 @@ import shutil
 import sqlite3
 import tempfile
 import urllib.parse
-import zlib
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path, PurePath
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from basin._core.runtime.checksum import RowCheck, checksum
 from basin._typing import Vector
 from basin.checkpoint.codec import decode, decode_value
 from basin.evaluation.batch import Failure
@@ -35,14 +35,7 @@ TABLES = {
 }
 
 
-def checksum(row: tuple[Any, ...]) -> int:
-    """The CRC-32 of a row. SQLite checks its own structure, but not the data in it."""
-    crc = 0
-    for cell in row:
-        if isinstance(cell, float):
-            cell = (cell + 0.0).hex()  # SQLite drops the sign of a zero
-        crc = zlib.crc32(cell if isinstance(cell, bytes) else f"{cell};".encode(), crc)
-    return crc
+Row = tuple[Any, ...]
 
 
 def path_of(name: str, given: Any) -> Path:
@@ -74,6 +67,34 @@ class Entry(NamedTuple):
     closing: bool
 
 
+def entry_of(row: Row) -> Entry:
+    """What a row of the evaluations holds."""
+    number, kind, point, cost, tree, arrays, cause, message, _, closing = row[:10]
+    x = np.frombuffer(point, "<f8").astype(np.float64)
+    failure = None if cause is None else Failure(x, cause, message)
+    return Entry(number, kind, x, cost, decode_value(tree, arrays), failure, bool(closing))
+
+
+def iteration_in(row: Row) -> Iteration:
+    """What a row of the iterations holds."""
+    return Iteration(nit=row[0], **decode(*row[1:3]))
+
+
+@contextlib.contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn whatever goes wrong in making sense of the file into an error that names it."""
+    try:
+        yield
+    except _RefusalError as refusal:
+        raise ValueError(f"{path} {refusal}") from None
+    except (sqlite3.Error, LookupError, TypeError, ValueError, RecursionError) as error:
+        code = getattr(error, "sqlite_errorname", "")
+        if code.startswith(("SQLITE_CANTOPEN", "SQLITE_IOERR", "SQLITE_BUSY", "SQLITE_READ")):
+            raise OSError(f"the checkpoint {path} cannot be read: {error}") from error
+        what = "not a basin checkpoint, or damaged" if code == "SQLITE_NOTADB" else "damaged"
+        raise ValueError(f"{path} is {what} ({error}): {_MEND}") from error
+
+
 class Reader:
     """A checkpoint opened for reading, as it was at that moment.
 
@@ -83,7 +104,7 @@ class Reader:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        with contextlib.ExitStack() as held, self.reading():
+        with contextlib.ExitStack() as held, reading(self.path):
             try:
                 self._open(path, held)
             except sqlite3.Error as error:
@@ -113,20 +134,6 @@ class Reader:
     def __exit__(self, *exception: object) -> None:
         self._held.close()
 
-    @contextlib.contextmanager
-    def reading(self) -> Iterator[None]:
-        """Turn whatever goes wrong in making sense of the file into an error that names it."""
-        try:
-            yield
-        except _RefusalError as refusal:
-            raise ValueError(f"{self.path} {refusal}") from None
-        except (sqlite3.Error, LookupError, TypeError, ValueError, RecursionError) as error:
-            code = getattr(error, "sqlite_errorname", "")
-            if code.startswith(("SQLITE_CANTOPEN", "SQLITE_IOERR", "SQLITE_BUSY", "SQLITE_READ")):
-                raise OSError(f"the checkpoint {self.path} cannot be read: {error}") from error
-            what = "not a basin checkpoint, or damaged" if code == "SQLITE_NOTADB" else "damaged"
-            raise ValueError(f"{self.path} is {what} ({error}): {_MEND}") from error
-
     def _check_header(self) -> bool:
         query = self._database.execute
         (owner,), (version,) = *query("PRAGMA application_id"), *query("PRAGMA user_version")
@@ -147,25 +154,36 @@ class Reader:
             raise ValueError("a trigger has been added to it")
         return False
 
-    def verify(self) -> None:
-        """Read the whole file, and refuse it if any of it is damaged."""
-        with self.reading():
+    def verify(self, keep: Collection[str] = ()) -> dict[str, list[Row]]:
+        """Read the whole file, and refuse it if any of it is damaged. Return some tables' rows."""
+        with reading(self.path):
             (verdict,) = self._database.execute("PRAGMA integrity_check(1)").fetchone()
             if verdict != "ok":
                 raise ValueError(verdict)
-            counts = {table: sum(1 for _ in self._rows(table)) for table in TABLES}
-            if counts["evaluations"] != self.last_id():
+            checks = {table: self._check_all(table, table in keep) for table in TABLES}
+            if checks["evaluations"].count != self.last_id():
                 raise ValueError("evaluations are missing")
+        return {table: checks[table].kept for table in keep}
 
-    def _rows(self, table: str, clause: str = "", *values: Any) -> Iterator[tuple[Any, ...]]:
-        for *row, crc in self._database.execute(f"SELECT * FROM {table} {clause}", values):
-            if checksum(tuple(row)) != crc:
-                raise ValueError(f"row {row[0]!r} of {table} does not match its checksum")
-            yield tuple(row)
+    def _check_all(self, table: str, keeps: bool) -> RowCheck:
+        """SQLite checks its own structure, but not the data in it."""
+        columns = [column.split()[0] for column in TABLES[table].split(",")]
+        self._database.create_function(f"is_sound_in_{table}", -1, check := RowCheck(keeps))
+        is_sound = f"is_sound_in_{table}({', '.join(columns)}, crc)"
+        query = f"SELECT {columns[0]} FROM {table} WHERE NOT {is_sound} ORDER BY rowid LIMIT 1"
+        for (key,) in self._database.execute(query):
+            raise _mismatch(table, key)
+        return check
+
+    def _rows(self, table: str, clause: str = "", *values: Any) -> Iterator[Row]:
+        for row in self._database.execute(f"SELECT * FROM {table} {clause}", values):
+            if checksum(row, 1) != row[-1]:
+                raise _mismatch(table, row[0])
+            yield row[:-1]
 
     def settings(self) -> dict[str, Any]:
         """What the run was asked to do."""
-        with self.reading():
+        with reading(self.path):
             return {name: json.loads(value) for name, value in self._rows("settings")}
 
     def last_id(self) -> int:
@@ -184,28 +202,20 @@ class Reader:
         )
 
     def _entries(self, clause: str, *values: Any) -> list[Entry]:
-        entries = []
-        with self.reading():
-            for row in self._rows("evaluations", clause, *values):
-                number, kind, point, cost, tree, arrays, cause, message, _, closing = row
-                x = np.frombuffer(point, "<f8").astype(np.float64)
-                failure = None if cause is None else Failure(x, cause, message)
-                value = decode_value(tree, arrays)
-                entries.append(Entry(number, kind, x, cost, value, failure, bool(closing)))
-        return entries
+        with reading(self.path):
+            return list(map(entry_of, self._rows("evaluations", clause, *values)))
 
     def history(self) -> list[Iteration]:
         """An entry for each iteration."""
-        with self.reading():
-            rows = self._rows("iterations", "ORDER BY nit")
-            return [Iteration(nit=nit, **decode(tree, arrays)) for nit, tree, arrays in rows]
+        with reading(self.path):
+            return list(map(iteration_in, self._rows("iterations", "ORDER BY nit")))
 
     def result(self) -> dict[str, Any] | None:
         """The fields of the stored result, with any better candidate that has ended since."""
         fields = self.record("result")
         if fields is None:
             return None
-        with self.reading():
+        with reading(self.path):
             ceiling = math.inf if math.isnan(fields["fun"]) else fields["fun"]
             better = "WHERE id > ? AND candidate AND cost < ? ORDER BY cost, id LIMIT 1"
             for entry in self._entries(better, fields["last_id"], ceiling):
@@ -218,14 +228,18 @@ class Reader:
 
     def encoded(self, name: str) -> tuple[str, bytes] | None:
         """One of the ``records``, not yet decoded."""
-        with self.reading():
+        with reading(self.path):
             return next((row[1:] for row in self._rows("records", "WHERE name = ?", name)), None)
 
     def record(self, name: str) -> Any:
         """One of the ``records``, or None."""
         stored = self.encoded(name)
-        with self.reading():
+        with reading(self.path):
             return stored and decode(*stored)
+
+
+def _mismatch(table: str, key: Any) -> ValueError:
+    return ValueError(f"row {key!r} of {table} does not match its checksum")
 
 
 def _copy_into(folder: str, path: Path) -> Path:

@@ -9,8 +9,9 @@ from pathlib import Path
 from time import perf_counter, sleep
 from typing import Any
 
+from basin._core.runtime.checksum import checksum
 from basin._system.mounts import is_on_network
-from basin.checkpoint.file import APPLICATION_ID, FORMAT_VERSION, TABLES, checksum
+from basin.checkpoint.file import APPLICATION_ID, FORMAT_VERSION, TABLES
 from basin.checkpoint.locks import LogGuard
 from basin.checkpoint.locks import locked as locked
 

@@ -1,0 +1,9 @@
+from typing import Any
+
+class RowCheck:
+    kept: list[tuple[Any, ...]]
+    count: int
+    def __init__(self, keeps: bool) -> None: ...
+    def __call__(self, *row: Any) -> bool: ...
+
+def checksum(row: tuple[Any, ...], spare: int = 0) -> int: ...
