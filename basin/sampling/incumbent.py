@@ -70,11 +70,11 @@ class Incumbent(Record):
             return
         share, excess = _STALLED if history.stagnant else _SETTLED, history.level - self.value
         has_settled = history.has_settled_above(self.value, share, history.window // 3 + 1)
-        if has_settled and excess > self._negligible(sampler):
+        if has_settled and excess > self.negligible(sampler):
             self.excess, self.due = excess, self.point
             history.least = math.inf  # which makes the next generation noteworthy
 
-    def _negligible(self, sampler: Any) -> float:
+    def negligible(self, sampler: Any) -> float:
         """What rounding, or a constraint that holds only within its tolerance, may have gained."""
         history, lagrangian = sampler.history, sampler.lagrangian
         size = abs(self.value)

@@ -25,6 +25,8 @@ from basin.sampling.candidates import Candidates
 _DAMPING, _K_1, _K_2 = 5.0, 100.0, 5.0
 #: When an ω has grown this much and its constraint is still far off, none will do.
 _MOST_GROWTH = 1e15
+#: A rise of ω that outweighs the fall that its adaptation may make in the same generation.
+_SHARPER = 8.0
 #: The least spread that is reported while infeasible, since a large constraint needs tiny steps.
 _SPREAD_WHILE_INFEASIBLE = 1e-10
 
@@ -86,6 +88,13 @@ class AdaptiveLagrangian(Record):
         if sampler.domain.box is not None and not sampler.history.scale:
             return False  # the costs are on a plateau, whatever the constraints add
         return bool(usable.size < values.size or usable.min() < usable.max())
+
+    def sharpen(self) -> None:
+        """Raise every ω, for a search that sees no more differences in H.
+
+        H is flat at its minimum, so such points may still differ in their costs and violations.
+        """
+        self.factors = np.minimum(_SHARPER * self.factors, _MOST_GROWTH * self.first_factors)
 
     def _update(self, generation: Candidates, selected: Indices, weights: Vector) -> None:
         """Adapt to a generation whose ``selected`` rows have just moved the mean."""

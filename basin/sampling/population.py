@@ -19,6 +19,8 @@ from basin.sampling.state import SamplerState
 _DIVERGED = 1e20
 #: A trial's parent is forgotten once this many generations' worth of others have been bred.
 _MEMORY = 4
+#: Scores that agree to these shares of their size, in each precision, differ only by rounding.
+_DOUBLE, _SINGLE = 1e-13, 5e-7
 
 
 class PopulationSampler(GenerationSampler):
@@ -90,6 +92,8 @@ class PopulationSampler(GenerationSampler):
         self.fill_rounds(self.batch_size)
         kept = _without_the_worst(kept, scores[kept], self.size)
         self._take(everyone.take(kept), scores[kept])
+        if self.lagrangian is not None and self._is_level():
+            self.lagrangian.sharpen()
         if not self.reals.size or self.members is None:
             return self.width
         ranges = np.ptp(self.members.internal, axis=0) / self.first_stds
@@ -115,7 +119,13 @@ class PopulationSampler(GenerationSampler):
                 f"the population grew to {self.history.spread:.3g} times its first width: "
                 "the objective seems to have no minimum, or sigma was far too small",
             )
-        return super().stop(solver)
+        stop = super().stop(solver)
+        if stop is None:
+            return self._closed_gap(solver.tol_fun)
+        is_early = stop.reason is TerminationReason.COST_TOLERANCE and self._is_early(
+            solver.tol_fun
+        )
+        return None if is_early else stop
 
     def centre(self) -> tuple[Vector, float]:
         if self.members is None:
@@ -135,6 +145,47 @@ class PopulationSampler(GenerationSampler):
         internal = np.array([self.domain.inward(x, self.mean) for x in points])
         self.incumbent.due = None
         self._take(Candidates(internal, points).evaluated(costs), costs)
+
+    def _is_early(self, tol_fun: float) -> bool:
+        """Whether the values are close together only because they are tiny.
+
+        At a minimum, values within ``tol_fun`` come from points within about its square root.
+        """
+        history, root = self.history, math.sqrt(tol_fun)
+        negligible = max(root * abs(history.level), tol_fun**2 * min(history.scale, 1.0))
+        return history.spread > 10 * root and history.recent_range() > negligible
+
+    def _resolution(self) -> float:
+        """The least difference between scores that is more than rounding."""
+        costs = self.members.costs
+        with np.errstate(over="ignore"):
+            is_single = (costs.astype(np.float32) == costs).all() and costs.min() < costs.max()
+        size = abs(self.scores.min())
+        return _SINGLE * size if is_single else _DOUBLE * max(size, min(self.history.scale, 1.0))
+
+    def _is_level(self, tolerance: float = 0.0) -> bool:
+        """Whether the members' scores agree to within rounding or the ``tolerance``."""
+        if self.members is None or len(self.members) < self.size:
+            return False
+        return np.ptp(self.scores) <= max(self._resolution(), tolerance)
+
+    def _closed_gap(self, tol_fun: float) -> Stop | None:
+        """The stop of a run whose least Lagrangian is the cost of its best feasible point.
+
+        The first bounds the constrained minimum from below, and the second from above.
+        """
+        tolerance = tol_fun * min(self.history.scale, 1.0)
+        if self.lagrangian is None or not (tolerance and self._is_level(tolerance)):
+            return None
+        gap = abs(self.incumbent.value - self.scores.min())
+        allowed = max(self.incumbent.negligible(self), self._resolution(), tolerance)
+        if self.lagrangian.restoring or not gap <= allowed < math.inf:
+            return None
+        return Stop(
+            TerminationReason.COST_TOLERANCE,
+            f"the population has settled at a Lagrangian within {gap:.3g} of the best feasible "
+            f"value, inside the tolerance {allowed:.3g}",
+        )
 
     def _design(self, count: int) -> Matrix:
         region = self.domain.region(self.mean, self.width * self.sigma)
