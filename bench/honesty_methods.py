@@ -35,6 +35,9 @@ METHODS = {
     "trf": Method("trf", {"fit", "bounds"}, 2),
     "gauss-newton": Method("dogbox", {"fit"}),
     "cma-es": Method("Powell", {"fit", "value", "bounds", "constraints", "integers"}, 2),
+    "differential-evolution": Method(
+        "Powell", {"fit", "value", "bounds", "constraints", "integers"}, 0.5
+    ),
     "cma-inject": Method("Powell", {"fit", "value", "bounds"}),
     "lbfgs": Method("L-BFGS-B", {"fit", "value", "bounds"}, 2),
     "bfgs": Method("BFGS", {"fit", "value"}),
@@ -84,7 +87,9 @@ def counterpart(name: str, problem: Problem) -> str:
     """The name of the method of SciPy's that runs beside one of basin's."""
     if problem.integers is not None:
         return "differential_evolution"
-    if name == "cma-es" and problem.constraints:
+    if name == "differential-evolution" and np.isfinite(problem.box).all():
+        return "differential_evolution"
+    if name in ("cma-es", "differential-evolution") and problem.constraints:
         return "SLSQP"
     if name == "gradient-descent" and problem.bounds is not None:
         return "L-BFGS-B"  # CG takes no bounds
