@@ -46,15 +46,20 @@ class LookAhead:
             self._counter.consider(points, costs, None, None, before)
         return np.where(np.isnan(costs), math.inf, costs)
 
-    def probes_at(self, x: Vector) -> Matrix:
-        """Those difference probes at ``x`` that would need a round that they do not fill."""
+    def probes_at(self, x: Vector, residual: Vector | None = None) -> Matrix:
+        """Those difference probes at ``x`` that would need a round that they do not fill.
+
+        They are the gradient's or, given the ``residual`` at any point, the Jacobian's.
+        """
         problem, probes = self._problem, np.empty((0, x.size))
-        if problem.log.differences.error("cost") is not None and not problem.defines("gradient"):
+        kind, slope = ("cost", "gradient") if residual is None else ("residual", "jacobian")
+        if problem.log.differences.error(kind) is not None and not problem.defines(slope):
             self._only_asking = True
             try:
-                problem.gradient(x, 0.0)
+                problem.gradient(x, 0.0) if residual is None else problem.jacobian(x, residual)
             except _ProbesKnownError as known:
-                probes = known.points[: len(known.points) % problem.batch_size]
+                if known.points.shape[1] == x.size:  # and not complex
+                    probes = known.points[: len(known.points) % problem.batch_size]
             finally:
                 self._only_asking = False
         return (

@@ -270,6 +270,8 @@ class Problem:
 
         Like the batch itself, it ends the iteration if the budget cannot pay for them all.
         """
+        if self.batch_size > 1:
+            return False
         task = self._batched["residual"]
         self.counter.budget.allow(task, count, True)
         return self.evaluator.workers == 1 and not task.vectorized
