@@ -11,12 +11,21 @@ from basin.api.run import Setup
 from basin.framework.differences.finite_diff import FiniteDiff, difference_method
 from basin.framework.differences.pattern import SparsePattern
 from basin.framework.space.box import Box
+from basin.solvers.least_squares.dfo import Dfo, NoiseAware, NoiseAwareTrf
 from basin.solvers.least_squares.fit_solver import LeastSquaresState
 from basin.solvers.least_squares.gauss_newton import GaussNewton
 from basin.solvers.least_squares.levenberg_marquardt import LevenbergMarquardt
 from basin.solvers.least_squares.trf import Trf
 
-_METHODS: dict[str, Any] = {"lm": LevenbergMarquardt, "trf": Trf, "gauss-newton": GaussNewton}
+_METHODS: dict[str, Any] = {
+    "lm": LevenbergMarquardt,
+    "trf": Trf,
+    "gauss-newton": GaussNewton,
+    "dfo": Dfo,
+}
+_DEFAULTS: dict[str, Any] = {"lm": NoiseAware, "trf": NoiseAwareTrf}
+#: Each interpolated step takes n³ operations, so the default fit of more keeps to differences.
+_MOST_INTERPOLATED = 100
 
 
 @dataclass(slots=True, kw_only=True)
@@ -49,8 +58,10 @@ def method_name(
     if method is None:
         method = "trf" if bounded else "lm"
     name = _checks.choice("method", method, _METHODS)
-    if bounded and name != "trf":
-        raise ValueError(f"method {name!r} cannot use bounds: leave them out, or choose 'trf'")
+    if bounded and name not in ("trf", "dfo"):
+        raise ValueError(
+            f"method {name!r} cannot use bounds: leave them out, or choose 'trf' or 'dfo'"
+        )
     known = ("tol_grad",) if name == "gauss-newton" else ("tol_fun", "tol_x", "tol_grad")
     refuse_unknown_options(f"method {name!r}", tolerances, known, general)
     return name
@@ -58,14 +69,40 @@ def method_name(
 
 def setup_of(request: FitRequest, x0: Vector) -> Setup:
     """The problem, the solver and a state at ``x0``, which is in the solver's coordinates."""
-    solver = _METHODS[request.method](
+    kind = _METHODS[request.method]
+    if kind is Dfo:
+        _refuse_for_dfo(request, x0.size)
+    problem = _with_jacobian(request, x0.size)
+    if request.is_default and _may_interpolate(request, x0.size):
+        kind = _DEFAULTS[request.method]
+    solver = kind(
         loss=request.loss,
         f_scale=request.f_scale,
         absolute_sigma=request.absolute_sigma,
         **request.tolerances,
     )
+    if isinstance(solver, NoiseAware):
+        solver.precision = problem.precision
     criteria = [] if request.limits_iterations else solver.default_criteria()
-    return Setup(_with_jacobian(request, x0.size), solver, LeastSquaresState(x0), criteria)
+    return Setup(problem, solver, LeastSquaresState(x0), criteria)
+
+
+def _may_interpolate(request: FitRequest, n: int) -> bool:
+    """Whether the caller has left it to the fit how to do without a Jacobian."""
+    jac = request.jac
+    is_open = jac is None or jac is False or (isinstance(jac, str) and jac == "auto")
+    return is_open and request.jac_sparsity is None and n <= _MOST_INTERPOLATED
+
+
+def _refuse_for_dfo(request: FitRequest, n: int) -> None:
+    if not (request.jac is None or request.jac is False or isinstance(request.jac, str)):
+        raise ValueError("method 'dfo' does not use jac: leave it out, or choose 'lm' or 'trf'")
+    if request.jac_sparsity is not None:
+        raise ValueError(
+            "method 'dfo' is dense, and cannot use jac_sparsity: leave it out, or choose 'lm' or "
+            "'trf'"
+        )
+    _checks.fits_in_memory(f"method 'dfo' on {n} parameters", 24 * n * n, "use method='lm'")
 
 
 def _with_jacobian(request: FitRequest, n: int) -> Any:

@@ -34,6 +34,11 @@ class LeastSquaresState(State):
     rescue: Any = None
     # Of Gauss-Newton: the largest magnitude that each variable has had.
     extent: Vector | None = None
+    # Of a fit that may interpolate: its points while it does, the cost at which it last stopped,
+    # and whether its differences have been checked for noise.
+    interpolation: Any = None
+    interpolated_to = math.inf
+    is_checked = False
 
     def __init__(self, param: ArrayLike) -> None:
         super().__init__(param)
@@ -115,18 +120,22 @@ class FitSolver(Solver[LeastSquaresState]):
         state.workspace = None  # which may be another method's
 
     def init(self, problem: Problem, state: LeastSquaresState) -> Stop | None:
-        if problem.box is not None and problem.box.fixed.any():
-            state.fixed = problem.box.fixed
-        state.residual, jacobian = self.evaluate(problem, state.param)
-        if not state.residual.size:
-            raise ReturnValueError("the residual function returned no values")
-        state.cost = self.loss.cost(state.residual)
-        state.started = True  # the residuals are kept even if the budget ends in the Jacobian
-        if not state.cost < math.inf:
-            return self.no_start(state)
+        residual, jacobian = self.evaluate(problem, state.param)
+        if stop := self.start_at(problem, state, residual):
+            return stop
         if jacobian is not None:
             self.keep_jacobian(problem, state, jacobian)
         return self.prepare_step(problem, state)
+
+    def start_at(self, problem: Problem, state: LeastSquaresState, residual: Vector) -> Stop | None:
+        """Put the residuals at the start in the state, and stop if they are of no use."""
+        if problem.box is not None and problem.box.fixed.any():
+            state.fixed = problem.box.fixed
+        if not residual.size:
+            raise ReturnValueError("the residual function returned no values")
+        state.residual, state.cost = residual, self.loss.cost(residual)
+        state.started = True  # the residuals are kept even if the budget ends in the Jacobian
+        return None if state.cost < math.inf else self.no_start(state)
 
     def prepare_step(self, problem: Problem, state: LeastSquaresState) -> Stop | None:
         """Get the Jacobian if need be, fill ``state.workspace``, and test for convergence."""

@@ -15,16 +15,20 @@ from basin._typing import Vector
 from basin.framework.criteria import Criterion, MaxIter
 from basin.framework.evidence import verdict
 from basin.framework.evidence.noise import Noise, measure_noise, suit_differences
+from basin.framework.problem.look_ahead import LookAhead
 from basin.framework.problem.problem import Problem
 from basin.framework.termination import Stop, TerminationReason
 from basin.solvers.least_squares import doubt
 from basin.solvers.least_squares.convergence import noise_of_squares
 from basin.solvers.least_squares.fit_solver import FitSolver, LeastSquaresState, not_finite
 from basin.solvers.least_squares.rank import EXACT
+from basin.solvers.least_squares.rounds import evaluate_round
 
 _USE_DAMPING = "use Levenberg-Marquardt (method='lm'), which damps its steps"
 # Short steps that find no better point for so many iterations are going nowhere.
 _PATIENCE = 20
+# The shares of the full step that are tried in the spare places of a round.
+_SHORTER = (0.5, 0.2, 0.05, 0.01)
 
 
 class GaussNewton(FitSolver):
@@ -60,7 +64,26 @@ class GaussNewton(FitSolver):
             return stop
         if (x := moved(state.param, state.workspace)) is None:
             return _failure("the Gauss-Newton step overflows")
-        residual, jacobian = self.evaluate(problem, x)
+        if problem.batch_size == 1 or problem.defines("residual_and_jacobian"):
+            return self._arrive(problem, state, x, *self.evaluate(problem, x))
+        with LookAhead(problem) as ahead:
+            return self._arrive(problem, state, *self._best_of_round(problem, state, ahead, x), None)
+
+    def _best_of_round(
+        self, problem: Problem, state: LeastSquaresState, ahead: LookAhead, x: Vector
+    ) -> tuple[Vector, Vector]:
+        """The full step's end ``x`` with its residuals, unless a shorter step is a greater gain."""
+        probes = ahead.probes_at(x, state.residual)
+        shares = _SHORTER[: problem.batch_size - 1 - len(probes)]
+        points = [x, *(state.param + share * state.workspace for share in shares)]
+        residuals, costs = evaluate_round(problem, state, self.loss, points, probes)
+        best = costs.index(min(costs)) if min(costs) < state.cost else 0
+        return points[best], residuals[best]
+
+    def _arrive(
+        self, problem: Problem, state: LeastSquaresState, x: Vector, residual: Vector, jacobian: Any
+    ) -> Stop | None:
+        """Move to the end of the step, and prepare the next."""
         if not (cost := self.loss.cost(residual)) < math.inf:
             return _failure("the residuals are not finite after a full step")
         # A short step that does not help is a sign of noise, which spoils differences too.

@@ -27,6 +27,7 @@ from basin._core.least_squares.linear_model import LinearModel, Step
 from basin._core.least_squares.region import moved
 from basin._typing import Mask, Vector
 from basin.framework.criteria import Criterion, MaxIter
+from basin.framework.problem.look_ahead import LookAhead
 from basin.framework.problem.problem import Problem
 from basin.framework.space.box import Box
 from basin.framework.termination import Stop
@@ -42,6 +43,7 @@ from basin.solvers.least_squares.convergence import (
 from basin.solvers.least_squares.fit_solver import FitSolver, LeastSquaresState, not_finite
 from basin.solvers.least_squares.region import FitRegion
 from basin.solvers.least_squares.review import rescued
+from basin.solvers.least_squares.rounds import RADII, evaluate_round
 
 # The region is laid out afresh after this many steps, lest a wild start shape it for ever.
 _MEMORY = 100
@@ -97,19 +99,29 @@ class LevenbergMarquardt(FitSolver):
         """Try ever shorter steps until one lowers the cost."""
         if state.workspace is None and (stop := self.prepare_step(problem, state)):
             return stop
-        region, box, x, cost = state.region, problem.box, state.param, state.cost
+        if problem.batch_size == 1 or problem.defines("residual_and_jacobian"):
+            return self._step(problem, state, None)
+        with LookAhead(problem) as ahead:
+            return self._step(problem, state, ahead)
+
+    def _step(
+        self, problem: Problem, state: LeastSquaresState, ahead: LookAhead | None
+    ) -> Stop | None:
+        region, cost = state.region, state.cost
         jacobian, differenced = state.jacobian, state.jacobian_error > rank.EXACT
         while True:
             # (7.1a) Minimise ‖r + Jp‖ for ‖Dp‖ ≤ Δ, by p = -(JᵀJ + λD²)⁻¹ Jᵀr.
-            step = region.propose()
-            point = moved(x, step.vector)
-            if box is not None and point is not None:
-                step, point = self.confine(box, state, step, point)
+            step, point = self._propose(problem.box, state)
             near = differenced and is_near(state, step) and needs_central(state)
 
             # (7.1b) Evaluate it, and bend it while it falls short of the model's prediction.
-            trial = self._evaluate_step(problem, step.vector, point)
+            if ahead is None or point is None:
+                trial = self._evaluate_step(problem, step.vector, point)
+            else:
+                step, trial = self._best_of_round(problem, state, ahead, step, point, near)
             try:
+                if differenced and -math.inf < cost - trial.cost < 0.5 * step.predicted:
+                    self.note_poor_step(problem, state, trial.step, trial.residual)
                 for trial in self._corrections(problem, state, step, trial):  # noqa: B007, B020
                     pass
             finally:
@@ -141,6 +153,54 @@ class LevenbergMarquardt(FitSolver):
                 return self._last_resorts(problem, state)
             region.note_failure()
 
+    def _propose(self, box: Box | None, state: LeastSquaresState) -> tuple[Step, Vector | None]:
+        """The step for the region's radius, and where it leads."""
+        step = state.region.propose()
+        point = moved(state.param, step.vector)
+        if box is None or point is None:
+            return step, point
+        return self.confine(box, state, step, point)
+
+    def _best_of_round(
+        self,
+        problem: Problem,
+        state: LeastSquaresState,
+        ahead: LookAhead,
+        step: Step,
+        point: Vector,
+        near: bool,
+    ) -> tuple[Step, _Trial]:
+        """The best of ``step`` and those for other radii, or the shortest if all fail.
+
+        The round holds the probes for the Jacobian at ``point`` too, and then those at the others.
+        """
+        region, radius = state.region, state.region.radius
+        is_refined_early = near and problem.refine_differences()
+        steps, points = [step], [point]
+        probes = list(ahead.probes_at(point, state.residual))
+        each = len(probes) + 1
+        for factor in RADII[1:]:
+            if len(points) + len(probes) < problem.batch_size and (factor < 1 or step.damping > 0):
+                region.radius = factor * min(radius, step.length)
+                other, place = self._propose(problem.box, state)
+                if place is not None and all((place != known).any() for known in points):
+                    steps.append(other)
+                    points.append(place)
+                    if len(points) * each + 2 <= problem.batch_size:
+                        probes += list(ahead.probes_at(place, state.residual))
+        region.radius = radius
+        if is_refined_early:
+            problem.log.differences.coarsen()
+        residuals, costs = evaluate_round(problem, state, self.loss, points, probes)
+        best = costs.index(min(costs))
+        if not costs[0] < state.cost:
+            region.note_failure()
+        if not costs[best] < state.cost:
+            best = min(range(len(steps)), key=lambda row: steps[row].length)
+        if best:
+            region.radius = steps[best].length
+        return steps[best], _Trial(steps[best].vector, points[best], residuals[best], costs[best])
+
     def _evaluate_step(self, problem: Problem, step: Vector, point: Vector | None) -> _Trial:
         """The trial at ``point``. Its cost is ``inf`` if there is none, or it is rejected."""
         if point is None:
@@ -157,7 +217,9 @@ class LevenbergMarquardt(FitSolver):
             return
         region, box, x, cost = state.region, problem.box, state.param, state.cost
         region.compare_models(step, cost - trial.cost)
-        for _ in range(_MOST_CORRECTIONS):
+        # With a round for each Jacobian, a new one does more than a correction would.
+        is_parallel = problem.batch_size > x.size and state.jacobian_error > rank.EXACT
+        for _ in range(0 if is_parallel and trial.cost < cost else _MOST_CORRECTIONS):
             if cost - trial.cost >= 0.75 * step.predicted or step.predicted < 1e-12 * cost:
                 return
             bent = region.corrected(step, trial.step, trial.residual, cost - trial.cost)
@@ -176,7 +238,7 @@ class LevenbergMarquardt(FitSolver):
         if not cost < math.inf:
             return self.no_start(state)
         if state.jacobian is None:
-            self.keep_jacobian(problem, state, problem.jacobian(x, residual))
+            self.keep_jacobian(problem, state, self.differentiate(problem, state))
         if state.rescue.jumping is not None and type(state.jacobian) is np.ndarray:
             state.jacobian = np.where(state.rescue.jumping, 0.0, state.jacobian)
         reduced_model = full_model = self.model_of(state.jacobian, residual)
@@ -207,6 +269,15 @@ class LevenbergMarquardt(FitSolver):
             state.forget_jacobian()
             return self.prepare_step(problem, state)
         return stop
+
+    def differentiate(self, problem: Problem, state: LeastSquaresState) -> Any:
+        """The Jacobian at the state's point."""
+        return problem.jacobian(state.param, state.residual)
+
+    def note_poor_step(
+        self, problem: Problem, state: LeastSquaresState, step: Vector, residual: Vector
+    ) -> None:
+        """Called with a step on differences that has gained less than half of what they promised."""
 
     def held(self, box: Box, state: LeastSquaresState, model: LinearModel) -> Mask | None:
         """The variables that the next step is not to move."""

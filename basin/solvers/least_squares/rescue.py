@@ -61,8 +61,11 @@ class Rescue(Record):
         linear: The parameters that a scan has found the residuals to be linear in.
         first_cost, first_norms: The cost, and the norms of the Jacobian's columns, at the start.
         start_scanned: Whether there has been a scan from the start.
+        start_residual: The residuals there, if the fit left without taking the Jacobian.
         inert: The dead parameters that no scan from ``x`` has shown to matter.
     """
+
+    start_residual: Vector | None = None
 
     def __init__(self, state: LeastSquaresState) -> None:
         self.start = self.x = state.param.copy()
@@ -98,6 +101,10 @@ class Rescue(Record):
         """Whether the end at the state's point is worth a rescue of its own."""
         is_affordable = not self.rounds or state.counts.nfev < self.first_nfev + _MOST_EVALUATIONS
         return self.is_beaten_by(state.cost) and self.rounds < _MOST_ROUNDS and is_affordable
+
+    def descend_afresh(self, state: LeastSquaresState) -> None:
+        """Count a descent from the state's point, to which other means have brought it."""
+        self.deadline = state.nit + _CRAWL
 
     def extend_crawl(self, state: LeastSquaresState) -> bool:
         """Move the deadline, if the descent has gained clearly since the last; and tell so."""

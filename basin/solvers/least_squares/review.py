@@ -12,6 +12,7 @@ What is still in doubt then is a failure, unless the model has had the same defe
 Each scan, and each step of a trial descent, is an iteration, so callbacks and limits apply.
 """
 
+import copy
 import functools
 import math
 from collections.abc import Callable
@@ -19,11 +20,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from basin._core.least_squares.dense_model import DenseModel
 from basin.framework.evidence import verdict
 from basin.framework.evidence.noise import Noise, measure_noise, suit_differences
 from basin.framework.problem.problem import Problem
 from basin.framework.termination import Stop, TerminationReason
 from basin.solvers.least_squares import doubt as doubts
+from basin.solvers.least_squares import rank
 from basin.solvers.least_squares.convergence import STUCK, cost_noise
 from basin.solvers.least_squares.doubt import Doubt
 from basin.solvers.least_squares.fit_solver import LeastSquaresState
@@ -51,7 +54,8 @@ def rescued(iteration: Iteration) -> Iteration:
         if rescue.task == "descend":
             stop = iteration(solver, problem, state)
             if rescue.first_norms is None and state.workspace is not None:
-                rescue.first_norms, rescue.first_cost = state.workspace.norms, state.cost
+                rescue.first_norms = state.workspace.norms
+                rescue.first_cost = rescue.first_cost or state.cost
             if state.rank > rescue.rank:
                 rescue.rank = state.rank
             if stop is None and state.nit < rescue.deadline:
@@ -115,6 +119,7 @@ def _review(
     doubt = doubts.doubt_at(state, model, rescue.start, held, unexplained)
     if succeeded and not doubt.suspects.any():
         return stop
+    _differentiate_at_start(solver, problem, state)
     if rescue.may_begin(state):
         rescue.margin = 1e-10 * state.cost + 3 * cost_noise(state, noise)
         rescue.noise = (
@@ -135,6 +140,24 @@ def _review(
             return None
         return doubts.failure(space, doubt) if doubt.suspects.any() else _CRAWLING
     return _verdict(problem, state, stop, doubt)
+
+
+def _differentiate_at_start(solver: "Method", problem: Problem, state: LeastSquaresState) -> None:
+    """Learn what a descent on differences would have seen of the start, if there has been none."""
+    rescue, log = state.rescue, problem.log
+    if (residual := rescue.start_residual) is None:
+        return
+    learnt, log.differences = log.differences, copy.deepcopy(log.differences)
+    try:
+        jacobian = problem.jacobian(rescue.start, residual)
+    finally:
+        log.differences = learnt
+    model = solver.model_of(jacobian, residual)
+    rescue.start_residual, rescue.first_norms = None, np.nan_to_num(model.norms)
+    if type(model) is DenseModel:
+        error = min(state.jacobian_error, rank.COARSEST)
+        spectrum = rank.deficiency(model, jacobian, residual, rescue.start, error)
+        rescue.rank = max(rescue.rank, rescue.start.size if spectrum is None else spectrum.rank)
 
 
 def _noise_at(problem: Problem, state: LeastSquaresState) -> Noise:

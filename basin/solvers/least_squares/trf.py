@@ -35,35 +35,50 @@ class Trf(LevenbergMarquardt):
     keeps_inside = True
 
     def held(self, box: Box, state: LeastSquaresState, model: LinearModel) -> Mask | None:
-        x, gradient = state.param, model.gradient
-        with np.errstate(all="ignore"):
-            gap = _gap(box, x, gradient)
-            # Too close to the bound for the cost to tell, and not for lack of a slope.
-            held = (gap * abs(gradient) <= DOUBLE * state.cost) & (
-                gap * model.norms * model.norms < abs(gradient)
-            )
+        x = state.param
+        held = held_by_bounds(box, x, state.cost, model)
         if not model.finite and state.previous_param is not None:
             # It was driven onto a bound where its slope is infinite, as that of √x is at 0.
             held |= np.isnan(model.norms) & ((x == box.lower) | (x == box.upper))
-        held |= box.fixed
         return held if held.any() else None
 
     def confine(
         self, box: Box, state: LeastSquaresState, step: Step, point: Vector
     ) -> tuple[Step, Vector | None]:
-        x, region, model = state.param, state.region, state.region.model
+        x, region = state.param, state.region
         if stays_inside(box, x, point):
             return step, point
-        with np.errstate(all="ignore"):
-            low, high = _reach(box, x, region.extent)
-            steps = _Steps(model, region.scale, region.radius, low - x, high - x)
-            tries = [steps.stopped_at_bounds(step), *steps.affine(_gap(box, x, model.gradient))]
-            best = max(map(steps.rated, tries), key=lambda step: step.predicted)
-            # A step to a limit must not miss it by a rounding error, on either side.
-            point = np.clip(x + best.vector, low, high)
-            point = np.where(best.vector <= low - x, low, point)
-            point = np.where(best.vector >= high - x, high, point)
-        return best, point if best.predicted > 0 and np.isfinite(point).all() else None
+        return step_inside(box, x, region.extent, region.model, region.scale, region.radius, step)
+
+
+@np.errstate(all="ignore")
+def held_by_bounds(box: Box, x: Vector, cost: float, model: LinearModel) -> Mask:
+    """The variables that are fixed, or that the gradient pushes against a bound."""
+    gap, slope = _gap(box, x, model.gradient), abs(model.gradient)
+    # Too close to the bound for the cost to tell, and not for lack of a slope.
+    return (gap * slope <= DOUBLE * cost) & (gap * model.norms * model.norms < slope) | box.fixed
+
+
+@np.errstate(all="ignore")
+def step_inside(
+    box: Box,
+    x: Vector,
+    extent: Vector,
+    model: LinearModel,
+    scale: Vector,
+    radius: float,
+    step: Step,
+) -> tuple[Step, Vector | None]:
+    """The best step in place of one that leaves the box, and where it leads if it gains."""
+    low, high = _reach(box, x, extent)
+    steps = _Steps(model, scale, radius, low - x, high - x)
+    tries = [steps.stopped_at_bounds(step), *steps.affine(_gap(box, x, model.gradient))]
+    best = max(map(steps.rated, tries), key=lambda step: step.predicted)
+    # A step to a limit must not miss it by a rounding error, on either side.
+    point = np.clip(x + best.vector, low, high)
+    point = np.where(best.vector <= low - x, low, point)
+    point = np.where(best.vector >= high - x, high, point)
+    return best, point if best.predicted > 0 and np.isfinite(point).all() else None
 
 
 def _gap(box: Box, x: Vector, gradient: Vector) -> Vector:

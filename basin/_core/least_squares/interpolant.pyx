@@ -1,0 +1,267 @@
+"""The quadratic models of all the residuals that a set of points gives.
+
+With sᵢ = D (yᵢ - x) and dᵢ = r(yᵢ) - r(x), each residual's model is gᵀs + Σ λᵢ (sᵢᵀs)². Of those
+that interpolate, it has the Hessian of least Frobenius norm (Powell, *Least Frobenius norm updating
+of quadratic models that satisfy interpolation conditions*, 2004, §2):
+
+    K λ + S g = d,    Sᵀλ = 0,    Kᵢⱼ = (sᵢᵀsⱼ)².
+
+So g is the generalised least-squares fit of S g to d for errors of covariance K, and its own
+covariance is (SᵀK⁻¹S)⁻¹. Noise, and the cubic terms that the model lacks, are further errors that
+add to K. With K = L Lᵀ, orthogonalising [L⁻¹S, L⁻¹] against its first block gives all of these.
+"""
+
+cimport cython
+cimport numpy as cnp
+from libc.math cimport INFINITY, exp, fabs, log, pow, sqrt
+
+from basin._core.linalg cimport triangular
+from basin._core.linalg.loops cimport fill, inner, matrix, rescale, size_of, vector
+from basin._core.linalg.triangular cimport long_add, long_dot
+from basin._core.runtime.arrays cimport new_matrix, new_vector
+
+cnp.import_array()
+
+# The variance of the cubic terms beside the quadratic ones, at a distance of 1.
+cdef double CUBIC = 1e-2
+# This share of its diagonal keeps K positive definite in floating point.
+cdef double RIDGE = 1e-8
+# The diagonal of R for a variable that no point moves, whose slope is then 0 for certain.
+cdef double UNMOVED = 1e100
+
+
+@cython.final
+@cython.auto_pickle(False)
+cdef class Interpolant:
+    """The models around ``x``, whose residuals are ``residual``, through the other ``points``.
+
+    Lengths are ‖D p‖ for the ``scale`` D, and errors are in units of the residuals' curvature.
+    ``nugget`` is the variance of the noise in those units.
+
+    Attributes:
+        jacobian: The models' Jacobian at ``x``.
+        residual: Their values there, which differ from the evaluated ones under noise.
+    """
+
+    cdef readonly cnp.ndarray jacobian, residual
+    cdef cnp.ndarray scale, evaluated
+    cdef cnp.ndarray shifts, changes  # the rows sᵢ and dᵢ
+    cdef cnp.ndarray columns  # a row for each column of Q, then for each of Z = (I - QQᵀ) L⁻¹
+    cdef cnp.ndarray factor  # R of L⁻¹S = QR, as a triangle
+    cdef cnp.ndarray weights  # row i is the share of dᵢ in g
+    cdef double nugget
+    cdef Py_ssize_t count, n, m
+
+    def __init__(
+        self,
+        cnp.ndarray x,
+        cnp.ndarray residual,
+        list points not None,
+        list values not None,
+        cnp.ndarray scale,
+        double nugget,
+    ):
+        cdef Py_ssize_t i, j, n = size_of(x), m = size_of(residual), count = len(points)
+        if len(values) != count:
+            raise ValueError("expected as many values as points")
+        self.n, self.m, self.count = n, m, count
+        self.scale, self.evaluated, self.nugget = scale, residual, nugget
+        self.shifts, self.changes = new_matrix(count, n), new_matrix(count, m)
+        cdef const double* centre = vector(x, n)
+        cdef const double* base = vector(residual, m)
+        cdef const double* d = vector(scale, n)
+        cdef double* shifts = matrix(self.shifts, count, n)
+        cdef double* changes = matrix(self.changes, count, m)
+        cdef const double* row
+        for i in range(count):
+            row = vector(points[i], n)
+            for j in range(n):
+                shifts[i * n + j] = d[j] * (row[j] - centre[j])
+            row = vector(values[i], m)
+            for j in range(m):
+                changes[i * m + j] = row[j] - base[j]
+        self.whiten(self.covariance_factor())
+        self.orthogonalise()
+        self.find_jacobian()
+        self.residual = self.at(None) if nugget else residual
+
+    cdef cnp.ndarray covariance_factor(self):
+        """L, by rows. The noise at x is in every dᵢ, so the nugget is in every entry of K."""
+        cdef Py_ssize_t i, j, count = self.count, n = self.n
+        cdef cnp.ndarray factor = new_matrix(count, count)
+        cdef double* lower = matrix(factor, count, count)
+        cdef double* shifts = matrix(self.shifts, count, n)
+        cdef double product, entry, own
+        for i in range(count):
+            for j in range(i + 1):
+                product = long_dot(shifts + i * n, shifts + j * n, n)
+                entry = product * product + self.nugget
+                entry -= long_dot(lower + i * count, lower + j * count, j)
+                if j < i:
+                    lower[i * count + j] = entry / lower[j * count + j]
+                else:
+                    own = product * product * (RIDGE + CUBIC * product) + self.nugget + 1e-100
+                    lower[i * count + i] = sqrt(max(entry, 0) + own)
+        return factor
+
+    cdef int whiten(self, cnp.ndarray factor) except -1:
+        """Make the ``columns`` those of L⁻¹ [S, I]."""
+        cdef Py_ssize_t i, j, first, count = self.count, n = self.n
+        self.columns = new_matrix(n + count, count)
+        cdef double* lower = matrix(factor, count, count)
+        cdef const double* shifts = matrix(self.shifts, count, n)
+        cdef double* column = matrix(self.columns, n + count, count)
+        fill(column, 0, (n + count) * count)
+        for j in range(n + count):
+            first = max(j - n, 0)
+            for i in range(first, count):
+                column[i] = shifts[i * n + j] if j < n else i == first
+                column[i] -= long_dot(lower + i * count + first, column + first, i - first)
+                column[i] /= lower[i * count + i]
+            column += count
+        return 0
+
+    cdef int orthogonalise(self) except -1:
+        """Modified Gram-Schmidt, which leaves Q, Z and R, and then the weights R⁻¹QᵀL⁻¹."""
+        cdef Py_ssize_t j, k, count = self.count, n = self.n, size = n + 1
+        self.factor, self.weights = new_matrix(size, size), new_matrix(count, n)
+        cdef double* columns = matrix(self.columns, n + count, count)
+        cdef double* triangle = matrix(self.factor, size, size)
+        cdef double* weights = matrix(self.weights, count, n)
+        cdef double* unit
+        cdef double norm, part
+        fill(triangle, 0, size * size)
+        for j in range(n):
+            unit = columns + j * count
+            norm = sqrt(long_dot(unit, unit, count))
+            triangle[j * size + j] = norm = UNMOVED if norm == 0 else norm
+            rescale(unit, 1 / norm, count)
+            for k in range(j + 1, n + count):
+                part = long_dot(unit, columns + k * count, count)
+                long_add(columns + k * count, -part, unit, count)
+                if k < n:
+                    triangle[k * size + j] = part
+                else:
+                    weights[(k - n) * n + j] = part
+        for k in range(count):
+            triangular.solve(triangle, size, weights + k * n)
+        return 0
+
+    cdef int find_jacobian(self) except -1:
+        cdef Py_ssize_t i, j, count = self.count, n = self.n, m = self.m
+        cdef cnp.ndarray transposed = new_matrix(n, m)
+        cdef double* out = matrix(transposed, n, m)
+        cdef double* changes = matrix(self.changes, count, m)
+        cdef const double* weights = matrix(self.weights, count, n)
+        cdef const double* d = vector(self.scale, n)
+        fill(out, 0, n * m)
+        for j in range(n):
+            for i in range(count):
+                long_add(out + j * m, d[j] * weights[i * n + j], changes + i * m, m)
+        self.jacobian = transposed.T
+        return 0
+
+    cdef cnp.ndarray scaled(self, cnp.ndarray step):
+        """s = D p, or 0 for None."""
+        cdef cnp.ndarray shift = new_vector(self.n)
+        cdef double* s = vector(shift, self.n)
+        cdef const double* d = vector(self.scale, self.n)
+        cdef const double* p = NULL if step is None else vector(step, self.n)
+        cdef Py_ssize_t j
+        for j in range(self.n):
+            s[j] = d[j] * p[j] if p else 0
+        return shift
+
+    cpdef cnp.ndarray at(self, cnp.ndarray step):
+        """The models' residuals at x + ``step``, with λ = ZᵀZ d."""
+        cdef Py_ssize_t i, count = self.count, n = self.n, m = self.m
+        cdef cnp.ndarray shift = self.scaled(step), space = new_vector(count)
+        cdef cnp.ndarray predicted = self.evaluated.copy()
+        cdef double* s = vector(shift, n)
+        cdef double* mixed = vector(space, count)
+        cdef double* out = vector(predicted, m)
+        cdef double* z = matrix(self.columns, n + count, count) + n * count
+        cdef double* shifts = matrix(self.shifts, count, n)
+        cdef double* weights = matrix(self.weights, count, n)
+        cdef double* changes = matrix(self.changes, count, m)
+        cdef double share
+        fill(mixed, 0, count)
+        for i in range(count):
+            share = long_dot(shifts + i * n, s, n)
+            long_add(mixed, share * share + self.nugget, z + i * count, count)
+        for i in range(count):
+            share = long_dot(weights + i * n, s, n) + long_dot(z + i * count, mixed, count)
+            long_add(out, share, changes + i * m, m)
+        return predicted
+
+    def expected_error(self, cnp.ndarray step):
+        """The standard deviation of a value at x + ``step`` from :meth:`at`, or more."""
+        cdef cnp.ndarray shift = self.scaled(step)
+        cdef double* s = vector(shift, self.n)
+        cdef double squared = inner(s, s, self.n)
+        triangular.solve_transposed(matrix(self.factor, self.n + 1, self.n + 1), self.n + 1, s)
+        return sqrt(squared * squared + inner(s, s, self.n) + 2 * self.nugget)
+
+    def slope_errors(self):
+        """R⁻¹, whose product with its transpose is the covariance of g."""
+        cdef Py_ssize_t j, n = self.n
+        cdef cnp.ndarray transposed = new_matrix(n, n)
+        cdef double* out = matrix(transposed, n, n)
+        fill(out, 0, n * n)
+        for j in range(n):
+            out[j * n + j] = 1
+            triangular.solve(matrix(self.factor, n + 1, n + 1), n + 1, out + j * n)
+        return transposed.T
+
+    def least_useful(self, Py_ssize_t number):
+        """So many points, each the one whose loss then adds least to the variance of g.
+
+        Without point i, that grows by ‖wᵢ‖² / ‖zᵢ‖², so one that g needs is never among them.
+        """
+        cdef Py_ssize_t i, worst, count = self.count, n = self.n
+        cdef cnp.ndarray left = self.columns[n:].copy(), shares = self.weights.copy()
+        cdef double* z = matrix(left, count, count)
+        cdef double* w = matrix(shares, count, n)
+        cdef double loss, least, part, norm
+        cdef list chosen = []
+        while len(chosen) < number:
+            worst, least = -1, INFINITY
+            for i in range(count):
+                loss = inner(w + i * n, w + i * n, n)
+                loss /= long_dot(z + i * count, z + i * count, count)
+                if loss < least and i not in chosen:
+                    worst, least = i, loss
+            if worst < 0:
+                break
+            chosen.append(worst)
+            norm = long_dot(z + worst * count, z + worst * count, count)
+            for i in range(count if len(chosen) < number else 0):
+                if i != worst:
+                    part = long_dot(z + i * count, z + worst * count, count) / norm
+                    long_add(z + i * count, -part, z + worst * count, count)
+                    long_add(w + i * n, -part, w + worst * n, n)
+        return chosen
+
+
+def balanced_scale(cnp.ndarray norms, cnp.ndarray sizes, double power, double floor):
+    """1 / ``sizes``, times a ``power`` of each variable's effect beside the typical effect.
+
+    An effect is a column's norm times its size. The factor is at least ``floor``.
+    """
+    cdef Py_ssize_t j, felt = 0, n = size_of(sizes)
+    cdef const double* norm = vector(norms, n)
+    cdef const double* size = vector(sizes, n)
+    cdef cnp.ndarray scale = new_vector(n)
+    cdef double* out = vector(scale, n)
+    cdef double largest = 0, logarithms = 0
+    for j in range(n):
+        out[j] = fabs(norm[j] * size[j])
+        largest = max(largest, out[j])
+    for j in range(n):
+        if out[j] > 0:  # one that has all but no effect must not drag the mean down
+            logarithms += log(max(out[j], 1e-6 * largest))
+            felt += 1
+    for j in range(n):
+        out[j] = pow(out[j] / exp(logarithms / felt), power) if felt else 1
+        out[j] = max(out[j], floor) / size[j]
+    return scale

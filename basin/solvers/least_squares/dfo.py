@@ -1,0 +1,145 @@
+"""The fits that interpolate their residuals: from the start, or once they have met noise.
+
+Interpolation finds the minimum in few evaluations, but its Jacobian is too rough to show that it is
+one, or to give standard errors. So Levenberg-Marquardt takes over at its end, with differences that
+suit the noise, and the verdict and the rescues are those of ``review``.
+"""
+
+import copy
+from typing import Any
+
+import numpy as np
+
+from basin._typing import Matrix, Vector
+from basin.framework.differences.step_sizes import SINGLE, StepMemory
+from basin.framework.evidence.noise import measure_noise, suit_differences
+from basin.framework.problem.problem import Problem
+from basin.framework.termination import Stop
+from basin.solvers.least_squares.first_points import Axes
+from basin.solvers.least_squares.fit_solver import LeastSquaresState
+from basin.solvers.least_squares.interpolation import Interpolation, norm
+from basin.solvers.least_squares.levenberg_marquardt import LevenbergMarquardt
+from basin.solvers.least_squares.model_descent import ModelDescent
+from basin.solvers.least_squares.rank import EXACT
+from basin.solvers.least_squares.rescue import Rescue
+from basin.solvers.least_squares.roughness import belies_differences, jitter_at, probes_bend
+from basin.solvers.least_squares.rounds import evaluate_round
+from basin.solvers.least_squares.trf import Trf
+
+#: A fit checks for noise, or interpolates, again only once the cost has fallen to this share.
+_AGAIN = 0.1
+
+
+class _NoisyError(Exception):
+    """Unwinds a step of Levenberg-Marquardt that has met noise, with a sample of it."""
+
+
+class NoiseAware(LevenbergMarquardt):
+    """:class:`LevenbergMarquardt` on differences, which turns to interpolation under noise.
+
+    ``precision`` is that of the differences, if the caller has given one.
+    """
+
+    precision: float | None = None
+
+    def init(self, problem: Problem, state: LeastSquaresState) -> Stop | None:
+        if self.precision is not None and self.precision > 2 * SINGLE:
+            return self._start_interpolating(problem, state)
+        try:
+            return super().init(problem, state)
+        except _NoisyError as noisy:
+            return self._turn(problem, state, noisy.args[0])
+
+    def next_iter(self, problem: Problem, state: LeastSquaresState) -> Stop | None:
+        if state.interpolation is None:
+            if state.jacobian_error < 1e-7 or not self._is_due(problem, state):
+                try:
+                    return super().next_iter(problem, state)
+                except _NoisyError as noisy:
+                    return self._turn(problem, state, noisy.args[0])
+            self._turn(problem, state, None)
+        if not ModelDescent(problem, state, self.loss, self.convergence).iterate():
+            self._hand_over(problem, state)
+        return None
+
+    def _is_due(self, problem: Problem, state: LeastSquaresState) -> bool:
+        """Whether the differences have found noise by themselves, and interpolation is untried."""
+        is_noisy = problem.log.differences.precision("residual") > 2 * SINGLE
+        rescue = state.rescue
+        return is_noisy and rescue.task == "descend" and state.cost < _AGAIN * state.interpolated_to
+
+    def differentiate(self, problem: Problem, state: LeastSquaresState):
+        """At a start with a 0, noise would have the central probes taken again and again."""
+        x, residual = state.param, state.residual
+        if state.nit or state.is_checked or state.jacobian_error > EXACT or 0.0 not in x.tolist():
+            return problem.jacobian(x, residual)
+
+        def watched(points: Matrix) -> list[Vector]:
+            values = problem.residual_batch(points)
+            if problem.counts.nfev <= 1 + 2 * x.size and probes_bend(x, residual, points, values):
+                self._check(problem, state)
+            return values
+
+        twin: Any = copy.copy(problem)
+        twin.residual_batch = watched
+        return twin.jacobian(x, residual)
+
+    def note_poor_step(self, problem, state, step: Vector, residual: Vector) -> None:
+        is_open = not state.is_checked and state.rescue.task == "descend"
+        if is_open and state.jacobian_error < 1e-7 and belies_differences(state, step, residual):
+            self._check(problem, state)
+
+    def _check(self, problem: Problem, state: LeastSquaresState) -> None:
+        sizes = problem.log.differences.sizes("residual", state.param)
+        jitter = jitter_at(problem, state.param, state.residual, sizes)
+        state.is_checked = True
+        if jitter is not None and jitter.any():
+            raise _NoisyError(jitter)
+
+    def _start_interpolating(self, problem: Problem, state: LeastSquaresState) -> Stop | None:
+        """Evaluate the start, with the first points beside it if a round has room for them."""
+        x, axes = state.param, Axes(problem, state.param, state.param)
+        points = [x, *(axes.points(problem.box) if problem.batch_size > 1 else ())]
+        state.rescue = Rescue(state)
+        residuals, costs = evaluate_round(problem, state, self.loss, points)
+        if stop := self.start_at(problem, state, residuals[0]):
+            return stop
+        state.rescue.start_residual, state.rescue.first_cost = state.residual, state.cost
+        problem.log.differences.steps_for(
+            "residual", lambda: StepMemory(x, residuals[0], self.precision, 1e-3 * np.abs(x))
+        )
+        state.interpolation = Interpolation(x, state.residual, axes)
+        descent = ModelDescent(problem, state, self.loss, self.convergence)
+        if points[1:] and not descent.take_first(points[1:], residuals[1:], costs[1:]):
+            self._hand_over(problem, state)
+        return None
+
+    def _turn(self, problem: Problem, state: LeastSquaresState, jitter: Vector | None) -> None:
+        """Interpolate from the state's point, where the noise may be known as ``jitter``."""
+        x = state.param
+        around = Interpolation(x, state.residual, Axes(problem, x, state.rescue.start))
+        if jitter is not None:
+            around.jitter, around.checked_at = jitter, norm(state.residual)
+        state.interpolation, state.region = around, None
+        state.forget_jacobian()
+
+    def _hand_over(self, problem: Problem, state: LeastSquaresState) -> None:
+        """Leave the rest to Levenberg-Marquardt, with the best differences that can be had."""
+        x, residual = state.param, state.residual
+        if state.interpolation.jitter is not None:
+            suit_differences(problem, x, residual, measure_noise(problem, x, residual))
+        problem.refine_differences()
+        state.interpolation, state.interpolated_to = None, state.cost
+        state.is_checked = True
+        state.rescue.descend_afresh(state)
+
+
+class NoiseAwareTrf(NoiseAware, Trf):
+    """The same within bounds."""
+
+
+class Dfo(NoiseAwareTrf):
+    """The fit that interpolates from its start, at about one evaluation an iteration."""
+
+    def init(self, problem: Problem, state: LeastSquaresState) -> Stop | None:
+        return self._start_interpolating(problem, state)

@@ -1,0 +1,177 @@
+"""The points that a derivative-free fit interpolates, and the steps that their model suggests."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from basin._core.least_squares.dense_model import DenseModel
+from basin._core.least_squares.interpolant import Interpolant, balanced_scale
+from basin._core.least_squares.linear_model import Step, half_squared_norm, length_of
+from basin._core.least_squares.region import moved
+from basin._typing import Matrix, Vector
+from basin.framework.record import Record
+from basin.framework.space.box import Box
+from basin.solvers.least_squares.first_points import Axes
+from basin.solvers.least_squares.levenberg_marquardt import stays_inside
+from basin.solvers.least_squares.loss import Loss
+from basin.solvers.least_squares.trf import held_by_bounds, step_inside
+
+import os,json
+T=dict(eff=3,gam=.3,floor=.03,mem=.9,geo=10,rho=1,cap=2,extra=3,bend=2,grow=2.5,shrink=.5,reach=.1,pat=3,rest=2,spec=.3,radii=3,low=.1,d0=1,chk=.03,rr=.1,gain=1e-3)
+
+
+class Interpolation(Record):
+    """The evaluated points around a centre, and the trust region ‖Dp‖ ≤ Δ there.
+
+    Attributes:
+        x, residual: The centre. Under noise it need not be the lowest point.
+        points, values: The others, with their residuals.
+        axes: The search for the first of them, until it is over.
+        sizes: The variables' typical sizes.
+        scale: D, which makes Δ a share of those sizes.
+        radius: Δ.
+        curvature: The size of the residuals' second derivatives, as the models' errors show it.
+        jitter: A sample of each residual's noise, or None if they have shown none.
+        checked_at: The norm of the residuals where they were last checked for noise.
+        in_doubt: Whether the last step speaks against the model.
+        deadline, cost_to_beat: The evaluation by which the cost must have fallen, and to what.
+        restarts: How often the region has been opened again since the cost last did so.
+    """
+
+    def __init__(self, x: Vector, residual: Vector, axes: Axes) -> None:
+        self.x, self.residual = x, residual
+        self.points: list[Vector] = []
+        self.values: list[Vector] = []
+        self.axes: Axes | None = axes
+        self.sizes, self.scale, self.largest = axes.sizes, 1 / axes.sizes, axes.largest
+        self.radius, self.curvature = T["d0"], 0.0
+        self.jitter: Vector | None = None
+        self.checked_at = math.inf
+        self.in_doubt = False
+        self.deadline, self.cost_to_beat, self.restarts = 0, math.inf, 0
+
+    def add(self, point: Vector, residual: Vector, is_centre: bool) -> None:
+        """Take in an evaluated point."""
+        self.points.append(self.x if is_centre else point)
+        self.values.append(self.residual if is_centre else residual)
+        if is_centre:
+            self.x, self.residual = point, residual
+
+    def drop(self, rows: list[int]) -> None:
+        """Forget these points."""
+        for row in sorted(rows, reverse=True):
+            del self.points[row], self.values[row]
+
+    def rescale(self, norms: Vector) -> None:
+        """Move D halfway, in its logarithm, to what the Jacobian's column ``norms`` suggest."""
+        shrinking = self.sizes * norms > T["eff"] * norm(self.residual)
+        least = np.where(shrinking, T["mem"] * self.sizes, self.sizes)
+        self.sizes = np.maximum(least, np.minimum(np.abs(self.x), self.largest))
+        self.scale = np.sqrt(self.scale) * np.sqrt(balanced_scale(norms, self.sizes, T["gam"], T["floor"]))
+
+    def noise(self) -> Vector | None:
+        """The jitter, lessened as the residuals have fallen: it may be a share of them."""
+        if self.jitter is None:
+            return None
+        return self.jitter * min(1.0, norm(self.residual) / self.checked_at)
+
+
+def norm(vector: Vector) -> float:
+    """‖v‖, which is ``inf`` where its square overflows."""
+    return math.sqrt(2 * half_squared_norm(vector))
+
+
+class Proposal(NamedTuple):
+    """A step of the linear model, and the point that it leads to once it is bent or confined."""
+
+    step: Step
+    point: Vector | None
+
+
+class Model:
+    """The interpolant of the points, and the Gauss-Newton model of the loss that it gives.
+
+    Attributes:
+        cost: The model's own at the centre.
+        cost_noise: The standard deviation of an evaluated cost.
+        resolution: The distance over which the residuals bend by as much as their noise.
+    """
+
+    def __init__(self, around: Interpolation, loss: Loss, box: Box | None) -> None:
+        self._around, self._loss, self._box = around, loss, box
+        noise, nugget, self.cost_noise = around.noise(), 0.0, 0.0
+        if noise is not None:
+            nugget = min(norm(noise) / around.curvature, 1.0) ** 2
+        self.resolution = nugget**0.25
+        self.interpolant = Interpolant(
+            around.x, around.residual, around.points, around.values, around.scale, nugget
+        )
+        residual = self.interpolant.residual
+        self.cost, weights = loss.cost(residual), loss.weights(residual)
+        if noise is not None:
+            pulls = np.abs(residual if weights is None else weights * residual)
+            self.cost_noise = length_of(pulls + np.abs(noise), noise)
+        self.full = self._linear = linear = DenseModel(self.interpolant.jacobian, residual, weights)
+        if box is not None and (held := held_by_bounds(box, around.x, self.cost, linear)).any():
+            self._linear = linear = linear.restricted(held)
+        if not linear.least_singular_value() > 1e-12:
+            # So slight a ridge only picks the shortest of the steps that are equally good.
+            ridge = (1e-12 * norm(linear.norms / around.scale) * around.scale) ** 2
+            self._linear = linear.restricted(np.zeros(ridge.size, bool), ridge)
+
+    def step(self, radius: float) -> Proposal:
+        """The step that lowers the model most within ``radius`` and the bounds."""
+        x, scale, box = self._around.x, self._around.scale, self._box
+        step = self._linear.within(scale, radius, 0.0)
+        if not step.predicted > 0 or (point := moved(x, step.vector)) is None:
+            return Proposal(step, None)
+        if box is not None and not stays_inside(box, x, point):
+            extent = self._around.sizes
+            return Proposal(*step_inside(box, x, extent, self._linear, scale, radius, step))
+        bent = moved(x, self._bent(step))
+        is_usable = bent is not None and (box is None or stays_inside(box, x, bent))
+        return Proposal(step, bent if is_usable else point)
+
+    def _bent(self, step: Step) -> Vector:
+        """The step corrected for the residuals' quadratic terms e, as p - (H + λD²)⁻¹ JᵀWe."""
+        linear, vector = self._linear, step.vector
+        cost = self._loss.cost(predicted := self.interpolant.at(vector))
+        for _ in range(T["bend"]):
+            correction = linear.solve(step, linear.pull(predicted) - linear.times(vector))
+            if not 0.01 * step.length < length_of(correction, self._around.scale) < 0.7 * step.length:
+                break
+            bent = step.vector - correction
+            if not (lower := self._loss.cost(predicted := self.interpolant.at(bent))) < cost:
+                break
+            vector, cost = bent, lower
+        return vector if cost < self.cost else step.vector
+
+    def is_poised(self, distance: float) -> bool:
+        """Whether the slopes are about as certain as points at this ``distance`` would make them."""
+        errors, limit = self.interpolant.slope_errors(), T["geo"] * distance
+        return bool(norm(errors.ravel("K")) <= limit or np.linalg.norm(errors, 2) <= limit)
+
+    def geometry_points(self, centre: Vector, distance: float, count: int) -> list[Vector]:
+        """Points around ``centre``, along the directions in which the slopes are least certain.
+
+        Each goes downhill, unless the bounds leave far more room on the other side. Once every
+        direction has its point, the other sides follow.
+        """
+        scale, box = self._around.scale, self._box
+        free = np.ones(centre.size, bool) if box is None else ~box.fixed
+        directions: Matrix = np.zeros((free.sum(), centre.size))
+        directions[:, free] = np.linalg.svd(self.interpolant.slope_errors()[free])[0].T
+        steps = distance * directions[:count] / scale
+        steps[steps @ self.full.gradient > 0] *= -1
+        first, second = centre + steps, centre - steps
+        if box is not None:
+            low, high = (centre + 0.9 * (bound - centre) for bound in (box.lower, box.upper))
+            first, second = np.clip(first, low, high), np.clip(second, low, high)
+            ahead, behind = (
+                np.abs(((side - centre) * steps * scale * scale).sum(axis=1, keepdims=True))
+                for side in (first, second)
+            )
+            first, second = np.where(2 * ahead < behind, [second, first], [first, second])
+        points = [*first, *second][:count]
+        return [point for point in points if (point != centre).any() and np.isfinite(point).all()]
