@@ -1,5 +1,6 @@
 """What finite differences have learnt during a run."""
 
+import math
 import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -48,6 +49,19 @@ class DifferenceMemory(Record):
         changed = kind in self.steps and self.steps[kind].take_noise(x, level, magnitude)
         self.refined |= changed
         return changed
+
+    def take_magnitude(self, kind: str, x: Vector, magnitude: float) -> bool:
+        """Shorten the steps if the noisy values' terms are far larger than thought, and tell so."""
+        level, room = self.noise(kind), self.precision(kind) - 10 * sys.float_info.epsilon
+        if changed := 0 < 10 * level < room * magnitude < math.inf:
+            self.steps[kind].suit(x, level, magnitude)
+        return changed
+
+    def central_steps(self, kind: str, x: Vector) -> Vector:
+        """The lengths that central differences at ``x`` have, or would begin with."""
+        memory = self.steps[kind]
+        sizes = np.minimum(np.maximum(np.abs(x), memory.floor), memory.ceiling)
+        return memory.precision ** (1 / 3) * sizes
 
     def sizes(self, kind: str, x: Vector) -> Vector:
         """The variables' typical sizes, which do not vanish where a variable passes zero."""

@@ -57,13 +57,17 @@ class StepMemory(Record):
         expected = self.noise or self.precision * magnitude
         if not (level > 10 * expected or 10 * level < self.noise):
             return False
+        self.suit(x, level, magnitude)
+        return True
+
+    def suit(self, x: Vector, level: float, magnitude: float) -> None:
+        """Choose the steps afresh, for noise of this ``level`` in values of this ``magnitude``."""
         self.noise, self.precision_known = level, True
         self.precision = min(max(level / max(magnitude, _TINY), DOUBLE), _COARSEST)
         # What the steps so far have shown of the variables' sizes was noise.
         self.floor = np.where(x, self.usual_floor, 1.0)
         self.floor[self.floor == 0] = np.abs(x[self.floor == 0])
         self.ceiling = np.full(x.size, np.inf)
-        return True
 
     @np.errstate(all="ignore")
     def remember(self, x: Vector, steps: Vector, chosen: Mask) -> None:
