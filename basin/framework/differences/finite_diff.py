@@ -119,6 +119,7 @@ class FiniteDiff:
 
     def gradient_of(self, problem: Problem, x: Vector, cost: float | None) -> Vector:
         """The gradient at ``x``, whose ``cost`` may be known."""
+        problem.log.differences.derivatives += 1
         if self.method == "complex":
             entries = complex_step(partial(problem.imaginary_batch, "cost"), x, problem.box, _DENSE)
             return np.zeros(x.size) if entries is None else entries
@@ -131,6 +132,14 @@ class FiniteDiff:
 
     def jacobian_of(self, problem: Problem, x: Vector, residual: Vector | None) -> Any:
         """The Jacobian at ``x``, whose ``residual`` may be known."""
+        learnt, before = problem.log.differences, problem.counts.residual
+        learnt.derivatives += 1
+        try:
+            return self._jacobian(problem, x, residual)
+        finally:  # also when the budget ends among the probes
+            learnt.jacobian_probes += problem.counts.residual - before
+
+    def _jacobian(self, problem: Problem, x: Vector, residual: Vector | None) -> Any:
         pattern, entries = self._pattern, None
         if self.method == "complex":
             entries = complex_step(

@@ -20,7 +20,11 @@ class DifferenceMemory(Record):
     Attributes:
         steps: What is known about the steps for each kind of value that has been differenced.
         refined: Whether the solver has asked for all the accuracy that differences can give.
+        derivatives: How many gradients or Jacobians have been begun.
+        jacobian_probes: How many evaluations the Jacobians have taken.
     """
+
+    derivatives = jacobian_probes = 0
 
     def __init__(self) -> None:
         self.steps: dict[str, StepMemory] = {}
