@@ -57,8 +57,16 @@ class RobustLoss(Loss):
         if not np.isfinite(residual).all():  # a bounded loss must not forgive an infinite residual
             return np.nan
         with np.errstate(all="ignore"):
-            total = _SHAPES[self.name].value((residual / self.scale) ** 2).sum()
+            total = self.values((residual / self.scale) ** 2).sum()
         return 0.5 * self.scale * (self.scale * float(total))
+
+    def values(self, z: Vector) -> Vector:
+        """ρ(z)."""
+        return _SHAPES[self.name].value(z)
+
+    def bends(self, residual: Vector) -> Vector:
+        """The second derivative of the cost by each residual."""
+        return _SHAPES[self.name].bend(self.weights(residual))
 
     def weights(self, residual: Vector) -> Vector:
         with np.errstate(all="ignore"):
@@ -67,7 +75,7 @@ class RobustLoss(Loss):
     def variance(self, residual: Vector, freedom: int) -> float:
         # Huber's E[ψ²] / E[ψ']² for (JᵀJ)⁻¹ (Robust Statistics, §7.6), and JᵀWJ ≈ E[w] JᵀJ.
         weights = self.weights(residual)
-        bend = float(_SHAPES[self.name].bend(weights).mean())
+        bend = float(self.bends(residual).mean())
         scatter = super().variance(weights * residual, freedom)
         return scatter * float(weights.mean()) / bend / bend if bend > 0 else np.inf
 
@@ -75,8 +83,10 @@ class RobustLoss(Loss):
 SQUARES = Loss()
 
 
-def loss_named(name: str, f_scale: float) -> Loss:
+def loss_named(name: str | Loss, f_scale: float) -> Loss:
     """The loss for the arguments ``loss`` and ``f_scale``."""
+    if isinstance(name, Loss):
+        return name
     f_scale = _checks.positive("f_scale", f_scale)
     name = _checks.choice("loss", name, ("linear", *_SHAPES))
     return SQUARES if name == "linear" else RobustLoss(name, f_scale)
