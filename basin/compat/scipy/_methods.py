@@ -1,0 +1,129 @@
+"""The methods of SciPy's ``minimize``: what each takes and reports, and what runs it."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+
+from basin.framework.termination import TerminationReason as Reason
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScipyMethod:
+    """One value of ``method``.
+
+    Attributes:
+        ours: The method of basin's that does its job.
+        takes: Which of ``jac``, ``hess``, ``hessp``, ``bounds`` and ``constraints`` it can use.
+        needs: The derivatives without which SciPy refuses to run it.
+        tol: The options that the argument ``tol`` sets.
+        options: Its further options that are honoured, beside ``disp``.
+        tuning: Those that only tune SciPy's algorithm. They are accepted, and have no effect.
+        fields: The result's fields beside those that every method has.
+        codes: The ``status`` for a reason. For any other, it is ``success`` or ``failure``.
+        warning: With ``disp``, the category of a failure's warning. None is ``OptimizeWarning``.
+    """
+
+    ours: str
+    takes: Collection[str]
+    needs: Collection[str] = ()
+    tol: Collection[str]
+    options: Collection[str]
+    tuning: Collection[str] = ()
+    fields: Collection[str]
+    codes: Mapping[Reason, int]
+    success: int = 0
+    failure: int
+    warning: type[Warning] | None = None
+
+
+_STEPS = ("eps", "finite_diff_rel_step")
+_SEARCH_CODES = {Reason.MAX_COST_EVALS: 1, Reason.MAX_ITER: 2, Reason.USER_STOP: 99}
+_DESCENT_CODES = {Reason.MAX_ITER: 1, Reason.NO_FINITE_VALUE: 3, Reason.USER_STOP: 99}
+
+_CG = ScipyMethod(
+    ours="lbfgs",
+    takes=("jac",),
+    tol=("gtol",),
+    options=("maxiter", "norm", "return_all", "workers"),
+    tuning=(*_STEPS, "c1", "c2"),
+    fields=("jac", "njev"),
+    codes=_DESCENT_CODES,
+    failure=2,
+)
+_TRUST = ScipyMethod(
+    ours="trust-region",
+    takes=("jac", "hess"),
+    needs=("jac", "hess"),
+    tol=("gtol",),
+    options=("maxiter", "initial_trust_radius", "return_all", "workers"),
+    tuning=("max_trust_radius", "eta", "inexact", "subproblem_maxiter"),
+    fields=("jac", "njev", "hess", "nhev"),
+    codes=_DESCENT_CODES,
+    failure=2,
+    warning=RuntimeWarning,
+)
+_TRUST_BY_PRODUCTS = replace(_TRUST, takes=("jac", "hess", "hessp"))
+
+METHODS = {
+    "nelder-mead": ScipyMethod(
+        ours="nelder-mead",
+        takes=("bounds",),
+        tol=("xatol", "fatol"),
+        options=("maxiter", "maxfev", "initial_simplex", "adaptive", "return_all"),
+        fields=("final_simplex",),
+        codes=_SEARCH_CODES,
+        failure=3,
+        warning=RuntimeWarning,
+    ),
+    "cg": _CG,
+    "bfgs": replace(
+        _CG,
+        ours="bfgs",
+        options=(*_CG.options, "xrtol", "c1", "c2"),
+        tuning=(*_STEPS, "hess_inv0"),
+        fields=("jac", "njev", "hess_inv"),
+    ),
+    "newton-cg": ScipyMethod(
+        ours="trust-region",
+        takes=("jac", "hess", "hessp"),
+        needs=("jac",),
+        tol=("xtol",),
+        options=("maxiter", "return_all", "workers"),
+        tuning=("eps", "c1", "c2"),
+        fields=("jac", "njev", "nhev"),
+        codes=_DESCENT_CODES,
+        failure=2,
+    ),
+    "l-bfgs-b": ScipyMethod(
+        ours="lbfgs",
+        takes=("jac", "bounds"),
+        tol=("ftol", "gtol"),
+        options=("maxiter", "maxfun", "maxcor", "workers"),
+        tuning=(*_STEPS, "maxls", "iprint"),
+        fields=("jac", "njev", "hess_inv"),
+        codes={Reason.MAX_ITER: 1, Reason.MAX_COST_EVALS: 1, Reason.USER_STOP: 99},
+        failure=2,
+    ),
+    "tnc": ScipyMethod(
+        ours="lbfgs",
+        takes=("jac", "bounds"),
+        tol=("ftol", "xtol", "gtol"),
+        options=("maxfun", "workers"),
+        tuning=(
+            *_STEPS,
+            *("scale", "offset", "maxCGit", "eta", "stepmx", "accuracy", "minfev", "rescale"),
+            "mesg_num",
+        ),
+        fields=("jac",),
+        codes={
+            Reason.COST_TOLERANCE: 1,
+            Reason.PARAM_TOLERANCE: 2,
+            Reason.MAX_COST_EVALS: 3,
+            Reason.USER_STOP: 7,
+        },
+        failure=6,
+    ),
+    "dogleg": _TRUST,
+    "trust-exact": _TRUST,
+    "trust-ncg": _TRUST_BY_PRODUCTS,
+    "trust-krylov": _TRUST_BY_PRODUCTS,
+}
