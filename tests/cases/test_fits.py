@@ -317,3 +317,13 @@ def test_a_rescue_goes_on_from_a_pickled_state_and_from_a_checkpoint(tmp_path):
             dead_decay, [1, 1, 1], checkpoint=tmp_path / "f", max_evals=budget
         )
     assert_same_run(result, whole)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_redundant_model_succeeds_although_rounding_feigns_full_rank_on_the_way(seed):
+    t = np.arange(0, 8.3, 0.1)
+    y = np.random.default_rng(seed).poisson(np.exp(0.9 * (t - 3)))
+    fit = basin.curve_fit(lambda t, a, b, c: a * np.exp(b * (t - c)), t, y, [0.01, 1, 5])
+    plain = basin.curve_fit(lambda t, a, b: a * np.exp(b * t), t, y, [0.1, 1])
+    assert fit.success and fit.rank == 2
+    assert fit.fun == pytest.approx(plain.fun)

@@ -78,6 +78,21 @@ def is_plain(state: LeastSquaresState, start: Vector) -> bool:
     return all(norm * abs(value) > faint for norm, value in columns)
 
 
+def is_rank_resolved(state: LeastSquaresState) -> bool:
+    """Whether the Jacobian's rank is more than the rounding of its differences can feign.
+
+    Rounding weighs the more in a column, the smaller its parameter's effect is beside the residuals
+    and the other terms: where the model is far below the data, or a parameter passes 0.
+    """
+    model = state.region and state.region.reduced_model
+    if state.jacobian_error <= rank.EXACT or type(model) is not DenseModel:
+        return True
+    effects = model.norms * state.evaluation_log.differences.sizes("residual", state.param)
+    weakest = effects[effects > 0].min(initial=math.inf)
+    error = state.jacobian_error * (math.sqrt(2 * state.cost) + effects.max()) / weakest
+    return not model.least_singular_value() <= 10 * error
+
+
 def dead_of(state: LeastSquaresState, norms: Vector, start: Vector) -> Mask:
     """The free parameters that have no effect, given the ``norms`` of their columns."""
     return free_of(state) & is_faint(norms, state.param, start, state.cost)

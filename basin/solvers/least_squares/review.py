@@ -56,7 +56,7 @@ def rescued(iteration: Iteration) -> Iteration:
             if rescue.first_norms is None and state.workspace is not None:
                 rescue.first_norms = state.workspace.norms
                 rescue.first_cost = rescue.first_cost or state.cost
-            if state.rank > rescue.rank:
+            if state.rank > rescue.rank and doubts.is_rank_resolved(state):
                 rescue.rank = state.rank
             if stop is None and state.nit < rescue.deadline:
                 # A short step that the Jacobian predicted badly may have met a jump.
@@ -66,7 +66,7 @@ def rescued(iteration: Iteration) -> Iteration:
             return _review(solver, problem, state, stop)
         with np.errstate(all="ignore"):  # the user did not ask for these points
             stop = (next_task if rescue.task is None else iteration)(solver, problem, state)
-            if rescue.task == "start":
+            if rescue.task == "start" and doubts.is_rank_resolved(state):
                 rescue.rank = max(rescue.rank, state.rank)
             if rescue.task == "descend":
                 if rescue.stop and state.workspace and np.array_equal(state.param, rescue.x):
