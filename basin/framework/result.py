@@ -100,7 +100,7 @@ class Result:
     def __iter__(self) -> NoReturn:
         raise TypeError(
             "a Result cannot be unpacked: use its fields, as in "
-            "popt, pcov = result.x, result.covariance"
+            "popt, pcov = result.x, result.covariance, or import curve_fit from basin.compat.scipy"
         )
 
     def __repr__(self) -> str:
