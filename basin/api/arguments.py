@@ -36,7 +36,11 @@ _NAMES_ELSEWHERE = SCIPY_NAMES | {
     "ftarget": "target",
     "random_state": "seed",
 }
-_SCIPY_SPELLINGS = {*SCIPY_NAMES, "options", "tol", "disp", "hessp"}
+_SCIPY_SPELLINGS = {
+    *SCIPY_NAMES,
+    *("options", "tol", "disp", "hessp", "verbose", "kwargs", "full_output", "check_finite"),
+    *("x_scale", "diff_step", "tr_solver", "tr_options", "epsfcn"),
+}
 
 
 def box_from_pairs(bounds: Any, x0: Vector) -> Box | None:
@@ -133,12 +137,8 @@ def refuse_unknown_options(
             names = [*known, *general]
             listed = f" Its options are {', '.join(sorted(known))}." if known else ""
             hint = _our_spelling(name, value, names) or listed
-            is_minimize = "hess" in general and "callback" in general  # not a fit, nor AskTell
-            if is_minimize and name in _SCIPY_SPELLINGS:
-                hint += (
-                    " To keep SciPy's spellings, call scipy.optimize.minimize with "
-                    "method=basin.scipy_method(name)."
-                )
+            if "callback" in general and name in _SCIPY_SPELLINGS:  # AskTell has no counterpart
+                hint += " To keep SciPy's spellings, import the function from basin.compat.scipy."
             raise TypeError(f"{owner} has no option {name!r}.{hint}")
 
 
