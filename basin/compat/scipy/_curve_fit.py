@@ -81,7 +81,7 @@ def curve_fit(
         error.basin_result = result  # type: ignore[attr-defined]
         raise error
 
-    covariance = _covariance(answer, result, box, method, absolute_sigma)
+    covariance = _covariance(answer, result, box, options, absolute_sigma)
     if not np.isfinite(covariance).all():
         warn("Covariance of the parameters could not be estimated")
     if not full_output:
@@ -161,16 +161,18 @@ def _errors(sigma: Any, ydata: Vector) -> Errors:
     return Errors(Errors.of(np.abs(sigma), ydata).deviations * np.sign(sigma))
 
 
-def _covariance(answer: Any, result: Result, box: Box, method: str, absolute: bool) -> Matrix:
+def _covariance(
+    answer: Any, result: Result, box: Box, options: FitOptions, absolute: bool
+) -> Matrix:
     """(JᵀJ)⁻¹, scaled by 2 cost / (m - n) unless the errors are ``absolute``."""
     n, free = answer.x.size, ~box.fixed
     covariance, freedom = result.covariance, answer.fun.size - free.sum()
     if covariance is None or not (absolute or freedom > 0):
         return np.full((n, n), np.inf)
     known = np.isfinite(covariance)
-    if method == "lm" and not known.all():
+    if options.method == "lm" and not known.all():
         return np.full((n, n), np.inf)
-    if result.fit is not None and result.fit.loss != "linear":
+    if options.loss != "linear":
         # basin's is Huber's estimate. SciPy's comes from the Jacobian that the loss has scaled.
         jacobian = answer.jac.toarray() if is_sparse(answer.jac) else answer.jac
         norms = np.linalg.norm(jacobian, axis=0)
