@@ -24,7 +24,7 @@ import numpy as np
 import scipy.optimize
 from numpy.typing import NDArray
 
-from problems.everyday.problem import Problem, Vector
+from problems.everyday.problem import Problem, Vector, slopes_of
 
 FEASIBLE = 1e-5
 NOISE_MULTIPLE = 10.0
@@ -158,8 +158,7 @@ class Judge:
         inside = (np.abs(problem.box - x) > _ON_BOUND * problem.scale).all(axis=0)
         if problem.data is None or not inside.any():
             return False
-        steps = 1e-30j * np.diag(problem.scale)[inside]
-        slopes = np.array([problem.function(x + step).imag for step in steps])
+        slopes = slopes_of(problem.function, x, problem.scale).T[inside]
         slopes /= np.linalg.norm(slopes, axis=1, keepdims=True)
         return bool(not np.isfinite(slopes).all() or np.linalg.cond(slopes) > _CONDITION)
 

@@ -1,6 +1,7 @@
 """The methods of the benchmark of honesty, and SciPy's nearest ones, all with their defaults.
 
-Both get the same function, start, bounds and constraints, and no derivatives.
+Both get the same function, start, bounds and constraints. A name that ends in ``+jac`` is a method
+that also gets the first derivatives of the function and of the constraints.
 """
 
 from typing import Any, NamedTuple
@@ -9,7 +10,7 @@ import numpy as np
 import scipy.optimize
 
 import basin
-from problems.everyday.problem import Constraint, Problem, Vector
+from problems.everyday.problem import Constraint, Problem, Vector, slopes_of
 
 
 class Answer(NamedTuple):
@@ -48,6 +49,12 @@ METHODS = {
     "augmented-lagrangian": Method("SLSQP", {"bounds", "constraints"}, 2),
     "barrier": Method("trust-constr", {"bounds", "constraints"}, 2),
 }
+_JAC = "+jac"
+METHODS |= {
+    name + _JAC: method._replace(weight=method.weight / 2)
+    for name, method in METHODS.items()
+    if name not in ("cma-es", "nelder-mead")
+}
 _FITS = ("lm", "trf", "gauss-newton")
 
 
@@ -62,6 +69,7 @@ def applies(name: str, problem: Problem) -> bool:
 
 
 def run_basin(name: str, problem: Problem, seed: int) -> Answer:
+    name, has_jac = name.removesuffix(_JAC), name.endswith(_JAC)
     if name in _FITS:
         result = basin.curve_fit(
             lambda _, *x: problem.observed(np.array(x)),
@@ -69,6 +77,7 @@ def run_basin(name: str, problem: Problem, seed: int) -> Answer:
             problem.data,
             problem.x0,
             method=name,
+            jac=(lambda _, *x: problem.observed_slopes(np.array(x))) if has_jac else None,
             bounds=None if problem.bounds is None else tuple(problem.bounds),
         )
     else:
@@ -78,7 +87,8 @@ def run_basin(name: str, problem: Problem, seed: int) -> Answer:
             method=name,
             integrality=problem.integers,
             seed=seed,
-            **_limits(problem),
+            jac=problem.observed_gradient if has_jac else None,
+            **_limits(problem, has_jac),
         )
     return Answer(result.x, result.success, result.message, result.nfev)
 
@@ -91,46 +101,49 @@ def counterpart(name: str, problem: Problem) -> str:
         return "differential_evolution"
     if name in ("cma-es", "differential-evolution") and problem.constraints:
         return "SLSQP"
-    if name == "gradient-descent" and problem.bounds is not None:
+    if name.startswith("gradient-descent") and problem.bounds is not None:
         return "L-BFGS-B"  # CG takes no bounds
     return METHODS[name].counterpart
 
 
 def run_scipy(name: str, problem: Problem, seed: int) -> Answer:
     """The answer of the counterpart of basin's method ``name``."""
-    method, x0 = counterpart(name, problem), problem.x0
+    method, x0, has_jac = counterpart(name, problem), problem.x0, name.endswith(_JAC)
+    slopes, limits = problem.observed_slopes if has_jac else None, _limits(problem, has_jac)
 
     def residuals(x: Vector) -> Vector:
         return problem.observed(x) - problem.data
 
     if method == "leastsq":  # what SciPy's curve_fit calls
-        x, _, info, message, status = scipy.optimize.leastsq(residuals, x0, full_output=True)
+        x, _, info, message, status = scipy.optimize.leastsq(
+            residuals, x0, Dfun=slopes, full_output=True
+        )
         return Answer(x, status in (1, 2, 3, 4), message, info["nfev"])
-    if name in _FITS:
-        result = scipy.optimize.least_squares(residuals, x0, method=method, bounds=problem.box)
+    if name.removesuffix(_JAC) in _FITS:
+        result = scipy.optimize.least_squares(
+            residuals, x0, slopes or "2-point", problem.box, method
+        )
     elif method == "differential_evolution":
         result = scipy.optimize.differential_evolution(
-            problem.observed_value,
-            x0=x0,
-            integrality=problem.integers,
-            rng=seed,
-            **_limits(problem),
+            problem.observed_value, x0=x0, integrality=problem.integers, rng=seed, **limits
         )
     else:
-        limits = _limits(problem)
-        result = scipy.optimize.minimize(problem.observed_value, x0, method=method, **limits)
+        jac = problem.observed_gradient if has_jac else None
+        result = scipy.optimize.minimize(problem.observed_value, x0, (), method, jac, **limits)
     return Answer(result.x, bool(result.success), str(result.message), result.nfev)
 
 
-def _limits(problem: Problem) -> dict[str, Any]:
+def _limits(problem: Problem, has_jac: bool) -> dict[str, Any]:
     bounds = None if problem.bounds is None else scipy.optimize.Bounds(*problem.bounds)
-    return {"bounds": bounds, "constraints": [_as_scipys(c) for c in problem.constraints]}
+    constraints = [_as_scipys(c, problem.scale, has_jac) for c in problem.constraints]
+    return {"bounds": bounds, "constraints": constraints}
 
 
-def _as_scipys(constraint: Constraint) -> Any:
+def _as_scipys(constraint: Constraint, scale: Vector, has_jac: bool) -> Any:
     margin, is_equality, unit, row = constraint
     if row is None:
         upper = 0.0 if is_equality else np.inf
-        return scipy.optimize.NonlinearConstraint(lambda x: unit * margin(x), 0.0, upper)
+        jac = (lambda x: unit * slopes_of(margin, x, scale)) if has_jac else "2-point"
+        return scipy.optimize.NonlinearConstraint(lambda x: unit * margin(x), 0.0, upper, jac)
     lower = -unit * margin(np.zeros(row.size))
     return scipy.optimize.LinearConstraint(unit * row, lower, lower if is_equality else np.inf)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from problems.everyday import constrained, curves, integers, likelihoods
+from problems.everyday import constrained, curves, integers, kinks, likelihoods
 from problems.everyday.problem import Problem
 
 FAMILIES: dict[str, Callable[[np.random.Generator], Problem]] = {
@@ -15,6 +15,7 @@ FAMILIES: dict[str, Callable[[np.random.Generator], Problem]] = {
     "power-law": curves.power_law,
     "sinusoid": curves.sinusoid,
     "likelihood": likelihoods.likelihood,
+    "kink": kinks.kink,
     "constrained": constrained.constrained,
     "integer": integers.integer,
     "decay-from-ones": curves.decay_from_ones,

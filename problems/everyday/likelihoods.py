@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import exp, log
 from numpy.random import Generator
-from scipy.special import expit, gammaln
+from scipy.special import expit, loggamma
 
 from problems.everyday.noise import Noise
 from problems.everyday.problem import (
     LIKELIHOOD_RESOLUTION,
     Problem,
     Vector,
+    absolute,
     draw_bounds,
     draw_start,
     draw_unit,
@@ -48,9 +49,9 @@ def _gamma(random: Generator, size: int, unit: float) -> _Model:
 
     def function(x: Vector) -> Any:
         k, theta = x
-        if k <= 0:
+        if k.real <= 0:
             return np.inf
-        return size * (gammaln(k) + k * log(theta)) - (k - 1) * logs + total / theta
+        return size * (loggamma(k) + k * log(theta)) - (k - 1) * logs + total / theta
 
     return _Model(function, [shape, unit], [shape, unit], [True, True])
 
@@ -80,7 +81,8 @@ def _logistic(random: Generator, size: int, unit: float) -> _Model:
     signs = np.where(random.random(size) < expit(truth[0] + truth[1] * t), -1.0, 1.0)
 
     def function(x: Vector) -> Any:
-        return np.logaddexp(0, signs * (x[0] + x[1] * t)).sum()
+        z = signs * (x[0] + x[1] * t)
+        return (0.5 * (z + absolute(z)) + np.log1p(exp(-absolute(z)))).sum()
 
     return _Model(function, truth, [1, 1 / np.abs(t).max()], [False, False])
 

@@ -39,7 +39,7 @@ class Problem:
 
     Attributes:
         label: What was drawn, in words.
-        function: The objective or the model's values, without noise.
+        function: The objective or the model's values, without noise. It takes complex points too.
         truth: The best point or, for data with scatter, the parameters that made the data.
         scale: A change of each variable that alters the function markedly, near ``truth``.
         resolution: The least difference of values that matters, if there is no noise.
@@ -75,6 +75,16 @@ class Problem:
         """The value that a method sees."""
         return self._value_of(self.observed(x))
 
+    def observed_slopes(self, x: Vector) -> Vector:
+        """The derivatives of ``function``, with the noise that its values have."""
+        slopes = self.noise.evaluate(lambda z: slopes_of(self.function, z, self.scale).ravel(), x)
+        return slopes if self.data is None else slopes.reshape(-1, x.size)
+
+    def observed_gradient(self, x: Vector) -> Vector:
+        """The gradient that a method sees."""
+        slopes = self.observed_slopes(x)
+        return slopes if self.data is None else (self.observed(x) - self.data) @ slopes
+
     def value(self, x: Vector) -> float:
         """The value without noise."""
         return self._value_of(self.function(x))
@@ -88,6 +98,17 @@ class Problem:
             return float(output)
         residuals = output - self.data
         return 0.5 * float(residuals @ residuals)
+
+
+def slopes_of(function: Callable[[Vector], Any], x: Vector, scale: Vector) -> Vector:
+    """Exact derivatives by complex steps, a column for each variable. At a kink, one side's."""
+    steps = 1e-30 * scale
+    return np.array([function(x + 1j * step).imag for step in np.diag(steps)]).T / steps
+
+
+def absolute(z: Any) -> Any:
+    """Absolute values that complex steps can differentiate."""
+    return np.where(z.real < 0, -z, z)
 
 
 def log_uniform(random: np.random.Generator, low: float, high: float) -> float:
