@@ -1,5 +1,7 @@
 """Inputs on which a local or constrained method could take a wrong answer for a success."""
 
+import itertools
+
 import numpy as np
 import pytest
 from scipy import optimize
@@ -9,7 +11,7 @@ import basin
 from basin import TerminationReason
 
 GRADIENT = ["lbfgs", "bfgs", "gradient-descent", "trust-region"]
-CONSTRAINED = ["augmented-lagrangian", "barrier"]
+CONSTRAINED = ["sqp", "augmented-lagrangian", "barrier"]
 LOCAL = [*GRADIENT, "nelder-mead"]
 each_local = pytest.mark.parametrize("method", LOCAL)
 each_constrained = pytest.mark.parametrize("method", CONSTRAINED)
@@ -196,11 +198,14 @@ def test_a_plateau_under_an_equality_is_crossed(method):
     assert result.fun == pytest.approx(150)
 
 
-@each_constrained
-@pytest.mark.parametrize("inner", [None, "lbfgs", "nelder-mead"])
+@pytest.mark.parametrize(
+    ("method", "inner"),
+    [("sqp", None), *itertools.product(CONSTRAINED[1:], [None, "lbfgs", "nelder-mead"])],
+)
 def test_a_start_where_every_gradient_vanishes(method, inner):
+    options = {} if inner is None else {"inner": inner}
     ellipse = NonlinearConstraint(lambda x: x[0] ** 2 + 2 * x[1] ** 2, 1, 1)
-    result = basin.minimize(sphere, [0, 0], method=method, constraints=ellipse, inner=inner)
+    result = basin.minimize(sphere, [0, 0], method=method, constraints=ellipse, **options)
     assert result.success, result.message
     assert result.fun == pytest.approx(0.5)
 
