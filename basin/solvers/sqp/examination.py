@@ -56,7 +56,7 @@ def has_new_noise(functions: Functions, point: Point, start: Vector) -> bool:
             levels[row] = noise.level
     memory.cost_noise = noises[0]
     known = np.zeros(levels.size) if memory.noise is None else memory.noise
-    if not ((levels > 10 * known) | (10 * levels < known)).any():
+    if not ((levels > 10 * known) | (3 * levels < known)).any():
         return False
     memory.noise = levels if levels.any() else None
     rows = memory.differenced

@@ -49,6 +49,9 @@ class Iteration:
         if (outlook := self._outlook()) is None:
             is_finite = state.subproblems or np.isfinite(functions.slopes_at(descent.point)).all()
             return None if is_finite else _NO_DERIVATIVE
+        if self._has_stale_noise(outlook):
+            descent.stall()
+            return None
         if self._is_due(outlook):
             bends = SecondOrder(functions, outlook, state.start).measure()
             if bends and bends.way_down is not None:
@@ -82,6 +85,13 @@ class Iteration:
         if has_left and outlook.gain > outlook.unseen:
             state.confirmed_at, state.measured_gain = None, math.inf
         return outlook
+
+    def _has_stale_noise(self, outlook: Outlook) -> bool:
+        """Whether noise limits the steps, but was measured at a value that was far larger."""
+        noise, measured_at = self.functions.noise, self.state.stalled_at
+        if noise is None or measured_at is None or outlook.gain > 10 * outlook.unseen:
+            return False
+        return abs(measured_at.cost) > 3 * abs(self.descent.point.cost) + 30 * noise.item(0)
 
     def _is_due(self, outlook: Outlook) -> bool:
         state = self.state
@@ -164,6 +174,9 @@ class Iteration:
     def _converged(self, outlook: Outlook) -> Stop | None:
         """Succeed, unless the result would give another point that is clearly lower."""
         functions, point, best = self.functions, self.descent.point, self.state.evaluation_log.best
+        best.prefer(point.x, point.cost)
+        if np.array_equal(best.x, point.x):
+            best.violation, functions.memory.best = point.violation, point
         lowest = functions.best_point()
         if (
             lowest is not point
