@@ -7,7 +7,7 @@ import numpy as np
 from basin._typing import Vector
 from basin.framework.evidence import verdict
 from basin.framework.evidence.noise import Noise
-from basin.framework.evidence.survey import is_zero
+from basin.framework.evidence.survey import NEGLIGIBLE_GAIN, is_zero
 from basin.framework.termination import Stop, TerminationReason
 from basin.solvers.sqp import recovery
 from basin.solvers.sqp.descent import Descent
@@ -24,8 +24,10 @@ from basin.solvers.sqp.subproblem import Subproblem
 _PATIENCE, _ELASTIC = 20, 4
 #: The bends are measured again when the gain has fallen to this share.
 _NEARER = 1e-4
-#: The move away from a saddle, as a share of the variables' sizes.
-_ESCAPE = 0.1
+#: A step is slow if it gains this share of the values' span. So many for each variable end the run.
+_SLOW, _MOST_SLOW = 1e-6, 20
+#: The moves away from a saddle that are tried, as shares of the variables' sizes.
+_ESCAPES = (0.1, 0.01, 0.001)
 #: A violation above this share of a constraint's terms is real, however small the terms.
 _REAL_VIOLATION = 1e-6
 
@@ -60,6 +62,8 @@ class Iteration:
             elif bends and not bends.is_convex and outlook.has_vanished and self._is_feasible():
                 return self._converged(outlook)
             state.measured_gain = outlook.gain
+            if bends and bends.way_down is None and outlook.is_stationary():
+                state.stationary_cost = descent.point.cost - self._leeway(outlook)
             if bends and bends.is_convex and (outlook := self._adopt(outlook, bends)) is None:
                 return None
         if state.confirmed_at is not None and outlook.subproblem.prices is None:
@@ -68,7 +72,7 @@ class Iteration:
         if is_spent and state.measured_gain < math.inf and self._is_feasible():
             descent.stall()
             return None
-        return self._watch(outlook.subproblem, descent.advance(functions, outlook.subproblem))
+        return self._watch(outlook, descent.advance(functions, outlook.subproblem))
 
     def _is_feasible(self) -> bool:
         return self.functions.is_feasible(self.descent.point)
@@ -128,13 +132,18 @@ class Iteration:
             is_done = trial.share == 1 and outlook.is_borne_out(trial.point)
         if is_done and self._is_feasible():
             return self._converged(outlook)
-        return self._watch(subproblem, trial)
+        return self._watch(outlook, trial)
 
-    def _watch(self, subproblem: Subproblem, trial: Trial | None) -> Stop | None:
-        """Notice a descent that runs away, or does not approach the constraints."""
-        functions, state = self.functions, self.state
+    def _watch(self, outlook: Outlook, trial: Trial | None) -> Stop | None:
+        """Notice a descent that crawls, runs away, or does not approach the constraints."""
+        functions, state, subproblem = self.functions, self.state, outlook.subproblem
         if trial is None:
             return None
+        if trial.gain > 100 * _SLOW * outlook.span:
+            state.slow_steps = 0
+        state.slow_steps += trial.gain <= _SLOW * outlook.span
+        if state.slow_steps > _MOST_SLOW * (5 + trial.point.x.size) and self._is_feasible():
+            return verdict.STILL_FALLING
         point, is_elastic = trial.point, subproblem.prices is not None
         if point.violation < 0.99 * state.least_violation or self._is_feasible():
             state.least_violation, state.idle_steps = point.violation or math.inf, 0
@@ -150,26 +159,31 @@ class Iteration:
     def _escapes(self, outlook: Outlook, way_down: Vector) -> bool:
         """Begin again beside a saddle, unless the last escape has led to nothing lower."""
         subproblem, functions = outlook.subproblem, self.functions
-        x, cost = subproblem.point.x, subproblem.point.cost
-        if cost >= self.state.escaped_from - max(outlook.tolerance, 10 * outlook.gain):
+        saddle, factors = subproblem.point, np.concatenate([[1.0], subproblem.multipliers])
+        if saddle.cost >= self.state.escaped_from - max(outlook.tolerance, 10 * outlook.gain):
             return False
-        move = way_down * (_ESCAPE / subproblem.length_of(way_down))
-        rows = functions.box.clip(x + np.array([move, -move]))
-        is_idle = subproblem.multipliers == 0
+        moves = np.array([way_down, -way_down]) / subproblem.length_of(way_down)
 
         def rank(point: Point) -> tuple[bool, float]:
-            breaks_another = point.violations[is_idle] > functions.tolerances(point)[is_idle]
-            return bool(breaks_another.any()), point.cost + subproblem.multipliers @ point.values[
-                1:
-            ]
+            is_broken = point.violations > functions.tolerances(point)
+            return bool(is_broken[subproblem.multipliers == 0].any()), factors @ point.values
 
-        points = [
-            each for each in functions.evaluate(rows[(rows != x).any(axis=1)]) if each.is_finite
-        ]
-        self.state.escaped_from = cost
-        if points:
-            self.state.descend_from(min(points, key=rank))
-        return bool(points)
+        for length in _ESCAPES:
+            rows = functions.box.clip(saddle.x + length * moves)
+            points = functions.evaluate(rows[(rows != saddle.x).any(axis=1)])
+            if lower := [
+                p for p in points if p.is_finite and factors @ (p.values - saddle.values) < 0
+            ]:
+                self.state.escaped_from = saddle.cost
+                self.state.descend_from(min(lower, key=rank))
+                return True
+        return False
+
+    def _leeway(self, outlook: Outlook) -> float:
+        """How much lower another point may be by its tolerated violations, or by noise."""
+        pulls = np.abs(outlook.subproblem.multipliers)
+        bought = 2 * float(pulls @ self.functions.tolerances(self.descent.point))
+        return bought + max(2 * outlook.unseen, 100 * NEGLIGIBLE_GAIN * outlook.span)
 
     def _converged(self, outlook: Outlook) -> Stop | None:
         """Succeed, unless the result would give another point that is clearly lower."""
@@ -186,9 +200,7 @@ class Iteration:
             # Its constraint is so small that the absolute tolerance means nothing.
             best.keep(point.x, point.cost, best.nfev, point.violation)
             functions.memory.best = point
-        bought = 2 * float(np.abs(outlook.subproblem.multipliers) @ functions.tolerances(point))
-        allowed = bought + max(2 * outlook.unseen, 1e-7 * outlook.span)
-        if point.cost - best.cost > allowed and not is_zero(
+        if point.cost - best.cost > self._leeway(outlook) and not is_zero(
             abs(point.cost) + abs(best.cost), self.first_cost
         ):
             return recovery.return_to_best(functions, self.state)

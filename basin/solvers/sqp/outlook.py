@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from basin._core.local.steps import largest
+from basin.framework.differences.step_sizes import DOUBLE
 from basin.framework.evidence.survey import NEGLIGIBLE_GAIN, is_zero, span_of
 from basin.framework.problem.constraints import FEASIBILITY_TOLERANCE
 from basin.solvers.sqp.point import Point
@@ -16,6 +18,10 @@ _NEAR, SHORT = 1e-4, 1e-3
 _NEARLY_FEASIBLE = 1e-6
 #: A gain below this share of the values' span is taken by one step of a measured model.
 _LAST_GAIN = 1e-6
+#: While steps gain more than this share, short ones show a narrow valley and no minimum.
+_SETTLED = 1e-3
+#: The share of the cost's gradient that the multipliers may leave unbalanced at a stationary point.
+_STATIONARY = 1e-5
 
 
 class Outlook:
@@ -39,18 +45,40 @@ class Outlook:
         # Far less than the constraints' tolerance could gain matters to no value, however small.
         slight = pulls @ np.minimum(1e-11 * linear.terms[1:], 0.01 * FEASIBILITY_TOLERANCE)
         self.tolerance = max(self.unseen, NEGLIGIBLE_GAIN * self.span, float(slight))
-        self.has_vanished = is_zero(abs(point.cost) + self.gain, first_cost)
+        self.has_vanished = self._has_vanished()
+
+    def _has_vanished(self) -> bool:
+        subproblem, value = self.subproblem, abs(self.subproblem.point.cost)
+        if not is_zero(value + self.gain, self.first_cost):
+            return False
+        if is_zero(value + self.gain, self.first_cost, DOUBLE):
+            return True
+        # A value that is merely small stops falling, or still depends on a variable that is small.
+        is_steady = (np.abs(subproblem.step) <= SHORT * np.abs(subproblem.point.x)).all()
+        return bool(is_steady and self.gain >= 0.3 * value)
 
     @property
     def is_short(self) -> bool:
         """Whether the step stays where a measured model holds."""
         return self.subproblem.length <= SHORT or self.gain <= self.unseen
 
+    @property
+    def is_negligible(self) -> bool:
+        """Whether the step is of no account."""
+        return self.has_vanished or (self.gain <= self.tolerance and self.is_short)
+
+    def is_stationary(self) -> bool:
+        """Whether the Lagrangian's gradient has vanished, whatever the Hessian's estimate."""
+        subproblem = self.subproblem
+        left = largest(subproblem.hessian @ subproblem.step * subproblem.sizes)
+        return left < _STATIONARY * max(subproblem.linear.terms.item(0), self.span)
+
     def is_near(self) -> bool:
         """Whether it is time to measure the Lagrangian's bends."""
         subproblem = self.subproblem
-        is_small = subproblem.length <= _NEAR or (self.gain <= self.tolerance and self.is_short)
-        if subproblem.prices is not None or not (is_small or self.has_vanished):
+        is_settled = self.gain <= _SETTLED * self.span or is_zero(self.gain, self.first_cost, 1e-8)
+        is_small = (subproblem.length <= _NEAR and is_settled) or self.is_negligible
+        if subproblem.prices is not None or not is_small:
             return False
         linear = subproblem.linear
         allowed = _NEARLY_FEASIBLE * linear.terms[1:] + _SIGNIFICANT * linear.errors[1:]
@@ -60,9 +88,12 @@ class Outlook:
         """Whether the step leaves nothing to gain, by a measured or an estimated Hessian."""
         if not is_measured:
             return self.is_short and self.gain <= max(self.unseen, 1e-3 * self.tolerance)
-        left = abs(self.subproblem.point.cost - self.gain) + 1e-3 * self.gain
+        return self.is_short and self._leaves_nothing(self.subproblem.point.cost - self.gain)
+
+    def _leaves_nothing(self, cost: float) -> bool:
+        """Whether the run may end with a step of Newton's that comes to this ``cost``."""
         is_small = self.gain <= max(self.tolerance, _LAST_GAIN * self.span)
-        return self.is_short and (is_small or is_zero(left, self.first_cost))
+        return is_small or self.has_vanished or is_zero(cost, self.first_cost, DOUBLE)
 
     def is_borne_out(self, point: Point) -> bool:
         """Whether the Lagrangian has fallen to ``point`` as its model said it would."""
@@ -70,4 +101,5 @@ class Outlook:
         factors = np.concatenate([[1.0], subproblem.multipliers])
         fall = factors @ (subproblem.point.values - point.values)
         expected = -factors @ subproblem.change - 0.5 * subproblem.bend
-        return bool(abs(fall - expected) <= 0.1 * abs(expected) + self.tolerance)
+        is_as_said = abs(fall - expected) <= 0.1 * abs(expected) + self.tolerance
+        return bool(is_as_said and self._leaves_nothing(point.cost))

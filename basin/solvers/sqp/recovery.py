@@ -10,7 +10,7 @@ import numpy as np
 
 from basin.framework.evidence import verdict
 from basin.framework.evidence.noise import Noise
-from basin.framework.evidence.survey import span_of
+from basin.framework.evidence.survey import Finding, span_of
 from basin.framework.termination import Stop
 from basin.solvers.constrained.examination import examine
 from basin.solvers.constrained.feasibility import INFEASIBLE
@@ -74,16 +74,21 @@ def _has_moved_on(functions: Functions, state: SqpState, point: Point) -> bool:
 def _survey(functions: Functions, state: SqpState) -> Stop | None:
     best, guard = functions.best_point(), state.divergence_guard
     examined = examine(Surveyed(functions), best.as_sample(), state.start, guard.first_cost)
-    given = None if functions.probes else "gradient"
-    if examined is None:
-        noise = functions.memory.cost_noise or Noise.of_rounding(best.cost)
-        return verdict.stuck(noise, _doubts(state), given=given)
-    finding, noise, lowest, _ = examined
-    if finding.kind == "lower" and state.surveys < MOST_SURVEYS:
+    own_noise = functions.memory.cost_noise or Noise.of_rounding(best.cost)
+    finding, noise, lowest, is_held = examined or (Finding("slope"), own_noise, None, True)
+    if lowest and finding.kind == "lower" and state.surveys < MOST_SURVEYS:
         state.surveys += 1
-        state.descend_from(Point.of_sample(lowest))
-        return guard.passed(lowest.x, best.cost if lowest.cost is None else lowest.cost)
+        state.descend_from(point := Point.of_sample(lowest))
+        return guard.passed(point.x, point.cost)
+    if functions.noise is None and noise.kind == "noise" and noise.level > 1000 * own_noise.level:
+        finding, noise = Finding("kink"), own_noise  # the line of its probes has crossed one
+    elif is_held and best.cost >= state.stationary_cost and functions.noise is None:
+        # Where constraints meet in a corner or leave a level edge, no model fits. It is enough
+        # then that the gradient of the Lagrangian has vanished and nothing is lower.
+        if examined is None or finding.kind in ("kink", "plateau", "wall"):
+            finding = Finding("minimum")
     words = figures(state) if finding.kind == "minimum" else _doubts(state)
+    given = None if functions.probes else "gradient"
     return verdict_on(functions.problem, finding, noise, words, given)
 
 

@@ -80,7 +80,15 @@ class SecondOrder:
         spent = counts.njev if is_exact else counts.nfev
         is_whole = len(moves) <= FEW or is_affordable(len(moves), spent, not is_exact)
         moves = self._conjugate(moves if is_whole else self._likely(moves))
-        return self._by_gradients(moves, is_whole) if is_exact else self._by_values(moves, is_whole)
+        bends = (self._by_gradients if is_exact else self._by_values)(moves, is_whole)
+        if bends and bends.is_convex and self._least_bend(bends) <= _LEVEL * self.span:
+            return bends._replace(is_convex=False)
+        return bends
+
+    def _least_bend(self, bends: Bends) -> float:
+        """The least that a move as long as the variables are large bends the Lagrangian."""
+        moves = np.linalg.solve(np.linalg.cholesky(bends.hessian), bends.moves)
+        return float(np.linalg.norm(moves / self.subproblem.sizes, 2)) ** -2
 
     def _held(self) -> tuple[Mask, Mask, float]:
         """The constraints and variables that are held, and the least pull of an inequality."""
@@ -146,10 +154,7 @@ class SecondOrder:
         changes = np.array([self.factors @ each for each in slopes]) - self.gradient
         hessian = changes @ moves.T / _MOVE
         error = 100 * DOUBLE / _MOVE * float(np.abs(self.factors) @ self.terms)
-        bends = _judged(moves, moves @ self.gradient, hessian, is_whole, error)
-        if bends and hessian.diagonal().min() <= _LEVEL * self.span:
-            return bends._replace(is_convex=False)
-        return bends
+        return _judged(moves, moves @ self.gradient, hessian, is_whole, error)
 
     def _by_values(self, moves: Matrix, is_whole: bool) -> Bends | None:
         around, subproblem = self.around, self.subproblem

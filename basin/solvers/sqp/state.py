@@ -27,6 +27,8 @@ class SqpState(ConstrainedState):
         stalled_at: The point at which noise was last sought.
         is_retried: Whether the descent has begun again since then.
         escaped_from: The cost at the last saddle that was left.
+        stationary_cost: Just below that of the last stationary point that showed no way down.
+        slow_steps: How many steps have gained little since one that gained much.
     """
 
     def __init__(self, param: ArrayLike, scheme: str = "auto") -> None:
@@ -35,7 +37,8 @@ class SqpState(ConstrainedState):
         self.functions = FunctionMemory(self.param, scheme)
         self.descent: Descent | None = None
         self.restoration: Restoration | None = None
-        self.measured_gain = self.escaped_from = math.inf
+        self.measured_gain = self.escaped_from = self.stationary_cost = math.inf
+        self.slow_steps = 0
         self.confirmed_at: Vector | None = None
         self.stalled_at: Point | None = None
         self.is_whole = self.is_retried = False
@@ -44,6 +47,7 @@ class SqpState(ConstrainedState):
         """Begin a new descent, whose steps are at most 1 / ``caution`` as long as the last's."""
         self.descent = Descent(point, self.descent.reach / caution if self.descent else REACH)
         self.restoration = self.confirmed_at = None
+        self.stationary_cost = math.inf
         self.measured_gain, self.least_violation, self.idle_steps = math.inf, math.inf, 0
 
     def follow(self, point: Point) -> None:
