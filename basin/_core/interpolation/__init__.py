@@ -1,0 +1,1 @@
+"""Kernels of the trust region on interpolation models."""
