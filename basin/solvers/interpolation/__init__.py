@@ -1,0 +1,1 @@
+"""A trust region on quadratic interpolation models, which needs no derivatives."""
