@@ -58,7 +58,8 @@ def minimize(
             constraints. Also ``"augmented-lagrangian"``,
             ``"portfolio"``, ``"cma-inject"``,
             ``"pagmo-cma-es"``, ``"bfgs"``, ``"gradient-descent"``, ``"trust-region"``,
-            ``"differential-evolution"``, ``"nelder-mead"``, ``"random-search"`` and ``"barrier"``.
+            ``"differential-evolution"``, ``"nelder-mead"``, ``"dfo"``, ``"random-search"`` and
+            ``"barrier"``.
         args: Further arguments of ``fun``, ``jac`` and ``hess``.
         jac: The gradient as a function, True if ``fun`` returns value and gradient together,
             or the name of a difference scheme.

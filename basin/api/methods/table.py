@@ -20,6 +20,7 @@ TABLE = {
     "gradient-descent": "basin.api.methods.local",
     "trust-region": "basin.api.methods.local",
     "nelder-mead": "basin.api.methods.local",
+    "dfo": "basin.api.methods.dfo",
     "random-search": "basin.api.methods.local",
     "sqp": "basin.api.methods.constrained",
     "augmented-lagrangian": "basin.api.methods.constrained",
