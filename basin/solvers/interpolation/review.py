@@ -10,7 +10,7 @@ from basin.framework.evidence.stencil import Surroundings, sizes_at
 from basin.framework.evidence.survey import Finding, Survey
 from basin.framework.problem.problem import Problem
 from basin.framework.termination import Stop
-from basin.solvers.constrained.feasibility import INFEASIBLE, _elsewhere
+from basin.solvers.constrained.feasibility import INFEASIBLE, elsewhere
 from basin.solvers.interpolation.first_points import axes_along_variables, evaluate
 from basin.solvers.interpolation.model import InterpolationModel
 from basin.solvers.interpolation.planning import lower_resolution, usual_error
@@ -80,7 +80,7 @@ def _seek_feasibility(problem: Problem, state: DfoState) -> Stop | None:
     """Minimise the violation alone, from the least that was seen and then from elsewhere."""
     if state.setbacks >= _MOST_SETBACKS:
         return INFEASIBLE
-    x = _elsewhere(state.start, state.setbacks, problem.box) if state.setbacks else state.best_param
+    x = elsewhere(state.start, state.setbacks, problem.box) if state.setbacks else state.best_param
     state.seeks_feasibility = True
     state.setbacks += 1
     restart_at(problem, state, x, state.steps)
