@@ -6,18 +6,17 @@ import numpy as np
 
 from basin._typing import Matrix, Vector
 from basin.framework.evidence.noise import Noise, noise_along
-from basin.framework.evidence.stencil import Surroundings, sizes_at
-from basin.framework.evidence.survey import Finding, Survey
+from basin.framework.evidence.stencil import sizes_at
+from basin.framework.evidence.survey import span_of
 from basin.framework.problem.problem import Problem
 from basin.framework.termination import Stop
 from basin.solvers.constrained.feasibility import INFEASIBLE, elsewhere
+from basin.solvers.interpolation.examination import survey_best
 from basin.solvers.interpolation.first_points import axes_along_variables, evaluate
 from basin.solvers.interpolation.model import InterpolationModel
 from basin.solvers.interpolation.planning import lower_resolution, usual_error
 from basin.solvers.interpolation.state import DfoState
-from basin.solvers.interpolation.surface import Surface
 from basin.solvers.local.examination import MOST_SURVEYS, verdict_on
-from basin.solvers.local.gradient_evidence import by_values
 
 EXPLAINED, WIDER, IDLE, METRIC, SIGNAL = 10.0, 30.0, 2, 1, 0
 _MOST_SETBACKS = 3
@@ -89,65 +88,28 @@ def _seek_feasibility(problem: Problem, state: DfoState) -> Stop | None:
 
 def _examine(problem: Problem, state: DfoState, model: InterpolationModel) -> Stop | None:
     """Survey the best point, and begin again from any lower one."""
-    x, cost, first_cost = (
-        state.best_param.copy(),
-        state.best_cost,
-        state.divergence_guard.first_cost,
-    )
-    sizes, surface = sizes_at(x, state.start), None
-    gradients = model.gradients_at(x)
-    if problem.constraints is None:
-        around = Surroundings(
-            lambda rows, probe: problem.cost_batch(rows, probe=probe),
-            x,
-            cost,
-            state.start,
-            problem.box,
-        )
-    else:
-        is_elsewhere = (
-            np.abs(model.centre[0] - x) > 1e-3 * sizes + model.extents(30 * state.resolution)
-        ).any()
-        if is_elsewhere and state.setbacks < _MOST_SETBACKS:
-            state.setbacks += 1
-            restart_at(problem, state, x, state.steps * 0.1**state.setbacks)
-            return None
-        at = evaluate(problem, x[np.newaxis], True)
-        surface = Surface(problem, at, gradients[1:], state.start)
-        value = surface.costs(surface.origin[np.newaxis], False).item()
-        around = Surroundings(surface.costs, surface.origin, value, surface.start, surface.box)
+    x = state.best_param.copy()
+    near = 1e-3 * sizes_at(x, state.start) + model.extents(30 * state.resolution)
+    is_elsewhere = (np.abs(model.centre[0] - x) > near).any()
+    if problem.constraints is not None and is_elsewhere and state.setbacks < _MOST_SETBACKS:
+        state.setbacks += 1
+        restart_at(problem, state, x, state.steps * 0.1**state.setbacks)
+        return None
 
-    noise, span = Noise.of_rounding(cost), 0.0
-    if around.box is not None and around.box.fixed.all():
-        finding = Finding("minimum")
-    elif not math.isfinite(around.value):
-        finding = Finding("slope")
-    else:
-        noise = noise_along(
-            lambda rows: around.costs(rows, True)[:, np.newaxis],
-            around.x,
-            np.array([around.value]),
-            around.sizes,
-            around.box,
-        )
-        survey = Survey(around, noise, first_cost)
-        finding = by_values(survey, np.nan_to_num(gradients[0]), False, problem.counts.nfev)
-        span = max(survey.unseen, 1e-7 * survey.span)
-
+    finding, noise = survey_best(problem, state, model)
     best, lowest = state.best_param, state.best_cost
     if finding.kind != "minimum" and state.surveys < MOST_SURVEYS:
         steps = None
+        negligible = max(8 * noise.level, 1e-7 * span_of(lowest, state.divergence_guard.first_cost))
         if finding.kind == "lower":
             steps = np.clip(np.abs((best - x) / state.steps).max(), 1e-6, 1.0) * state.steps
-        elif finding.kind != "plateau" and state.cost_before_restart - lowest > span:
+        elif finding.kind != "plateau" and state.cost_before_restart - lowest > negligible:
             steps, state.cost_before_restart = state.steps, lowest
         if steps is not None:
             state.surveys += 1
             restart_at(problem, state, best, steps)
             return state.divergence_guard.passed(best, lowest)
     figures = f"the trust region has shrunk to {state.extent:.3g}"
-    if surface is not None:
+    if problem.constraints is not None:
         figures = f"the violation is {state.evaluation_log.best.violation:.3g}"
-        if finding.kind == "wall" and not surface.met_rejection:
-            finding = Finding("kink")
     return verdict_on(problem, finding, noise, figures)
