@@ -61,7 +61,9 @@ def least_squares(
             parameters. ``residual`` and ``jac`` then get a dict in place of ``x``.
         jac: The Jacobian as a function, dense or sparse; True if ``residual`` returns residuals
             and Jacobian together; or a scheme of :class:`FiniteDiff`, by default ``"auto"``.
-        method: ``"lm"`` (the default), ``"trf"`` (the default with bounds) or ``"gauss-newton"``.
+        method: ``"lm"`` (the default), ``"trf"`` (the default with bounds), ``"gauss-newton"``, or
+            ``"dfo"``, which interpolates the residuals and bears noise. Without ``jac``, the
+            default turns to that when it meets noise.
         args: Further arguments of ``residual`` and ``jac``.
         bounds: ``(lower, upper)``, each a number or one per parameter, or a
             ``scipy.optimize.Bounds``. No function is ever called outside them.

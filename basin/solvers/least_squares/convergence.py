@@ -130,6 +130,13 @@ def cost_noise(state: LeastSquaresState, noise: Noise | None) -> float:
     return noise_of_squares(state.residual, noise)
 
 
+def is_all_noise(state: LeastSquaresState, noise: Noise | None) -> bool:
+    """Whether the residuals are about as small as their noise, so that no point can be better."""
+    if noise is None or noise.kind != "noise":
+        return False
+    return bool(state.residual @ state.residual <= 2 * (noise.levels @ noise.levels))
+
+
 def noise_of_squares(residual: Vector, noise: Noise) -> float:
     """The standard deviation of half the sum of the squares of noisy residuals."""
     return length_of(np.abs(residual) + noise.levels, noise.levels)

@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 
 from basin._typing import Matrix, Vector
+from basin.framework.criteria import Criterion, MaxIter
 from basin.framework.differences.step_sizes import SINGLE, StepMemory
-from basin.framework.evidence.noise import measure_noise, suit_differences
+from basin.framework.evidence.noise import measure_noise
 from basin.framework.problem.problem import Problem
 from basin.framework.termination import Stop
 from basin.solvers.least_squares.first_points import Axes
-from basin.solvers.least_squares.fit_solver import LeastSquaresState
-from basin.solvers.least_squares.interpolation import Interpolation, norm
+from basin.solvers.least_squares.fit_solver import LeastSquaresState, largest_term, take_noise
+from basin.solvers.least_squares.interpolation import Interpolation, Model, norm
 from basin.solvers.least_squares.levenberg_marquardt import LevenbergMarquardt
 from basin.solvers.least_squares.model_descent import ModelDescent
 from basin.solvers.least_squares.rank import EXACT
@@ -26,7 +27,11 @@ from basin.solvers.least_squares.roughness import belies_differences, jitter_at,
 from basin.solvers.least_squares.rounds import evaluate_round
 from basin.solvers.least_squares.trf import Trf
 
-#: A fit checks for noise, or interpolates, again only once the cost has fallen to this share.
+#: Differences do well enough on residuals that are at least this precise, as float32's are.
+_COARSEST = 2 * SINGLE
+#: A relative error of differences below this shows that they take the residuals to be exact.
+_FINE = 1e-7
+#: A fit interpolates again only once a rescue has lowered the cost to this share.
 _AGAIN = 0.1
 
 
@@ -43,20 +48,22 @@ class NoiseAware(LevenbergMarquardt):
     precision: float | None = None
 
     def init(self, problem: Problem, state: LeastSquaresState) -> Stop | None:
-        if self.precision is not None and self.precision > 2 * SINGLE:
+        if self.precision is not None and self.precision > _COARSEST:
             return self._start_interpolating(problem, state)
         try:
             return super().init(problem, state)
         except _NoisyError as noisy:
-            return self._turn(problem, state, noisy.args[0])
+            self._turn(problem, state, *noisy.args)
+            return None
 
     def next_iter(self, problem: Problem, state: LeastSquaresState) -> Stop | None:
         if state.interpolation is None:
-            if state.jacobian_error < 1e-7 or not self._is_due(problem, state):
+            if state.jacobian_error < _FINE or not self._is_due(problem, state):
                 try:
                     return super().next_iter(problem, state)
                 except _NoisyError as noisy:
-                    return self._turn(problem, state, noisy.args[0])
+                    self._turn(problem, state, *noisy.args)
+                    return None
             self._turn(problem, state, None)
         if not ModelDescent(problem, state, self.loss, self.convergence).iterate():
             self._hand_over(problem, state)
@@ -64,15 +71,18 @@ class NoiseAware(LevenbergMarquardt):
 
     def _is_due(self, problem: Problem, state: LeastSquaresState) -> bool:
         """Whether the differences have found noise by themselves, and interpolation is untried."""
-        is_noisy = problem.log.differences.precision("residual") > 2 * SINGLE
+        is_noisy = problem.log.differences.precision("residual") > _COARSEST
         rescue = state.rescue
         return is_noisy and rescue.task == "descend" and state.cost < _AGAIN * state.interpolated_to
 
-    def differentiate(self, problem: Problem, state: LeastSquaresState):
-        """At a start with a 0, noise would have the central probes taken again and again."""
+    def differentiate(self, problem: Problem, state: LeastSquaresState) -> Any:
+        """The same, with a look at the first probes from a start with a 0 in it.
+
+        They are central there, and noise would have them taken again and again before any step.
+        """
         x, residual = state.param, state.residual
         if state.nit or state.is_checked or state.jacobian_error > EXACT or 0.0 not in x.tolist():
-            return problem.jacobian(x, residual)
+            return super().differentiate(problem, state)
 
         def watched(points: Matrix) -> list[Vector]:
             values = problem.residual_batch(points)
@@ -84,12 +94,15 @@ class NoiseAware(LevenbergMarquardt):
         twin.residual_batch = watched
         return twin.jacobian(x, residual)
 
-    def note_poor_step(self, problem, state, step: Vector, residual: Vector) -> None:
+    def note_poor_step(
+        self, problem: Problem, state: LeastSquaresState, step: Vector, residual: Vector
+    ) -> None:
         is_open = not state.is_checked and state.rescue.task == "descend"
-        if is_open and state.jacobian_error < 1e-7 and belies_differences(state, step, residual):
+        if is_open and state.jacobian_error < _FINE and belies_differences(state, step, residual):
             self._check(problem, state)
 
     def _check(self, problem: Problem, state: LeastSquaresState) -> None:
+        """Unwind the step if the residuals prove to be noisy."""
         sizes = problem.log.differences.sizes("residual", state.param)
         jitter = jitter_at(problem, state.param, state.residual, sizes)
         state.is_checked = True
@@ -104,7 +117,7 @@ class NoiseAware(LevenbergMarquardt):
         residuals, costs = evaluate_round(problem, state, self.loss, points)
         if stop := self.start_at(problem, state, residuals[0]):
             return stop
-        state.rescue.start_residual, state.rescue.first_cost = state.residual, state.cost
+        state.rescue.first_cost = state.cost
         problem.log.differences.steps_for(
             "residual", lambda: StepMemory(x, residuals[0], self.precision, 1e-3 * np.abs(x))
         )
@@ -126,8 +139,12 @@ class NoiseAware(LevenbergMarquardt):
     def _hand_over(self, problem: Problem, state: LeastSquaresState) -> None:
         """Leave the rest to Levenberg-Marquardt, with the best differences that can be had."""
         x, residual = state.param, state.residual
-        if state.interpolation.jitter is not None:
-            suit_differences(problem, x, residual, measure_noise(problem, x, residual))
+        if (around := state.interpolation).jitter is not None:
+            noise = measure_noise(problem, x, residual)
+            if around.axes is None:
+                terms = largest_term(Model(around, self.loss, problem.box).interpolant.jacobian, x)
+                noise = noise._replace(magnitude=max(noise.magnitude, terms))
+            take_noise(problem, state, noise)
         problem.refine_differences()
         state.interpolation, state.interpolated_to = None, state.cost
         state.is_checked = True
@@ -140,6 +157,9 @@ class NoiseAwareTrf(NoiseAware, Trf):
 
 class Dfo(NoiseAwareTrf):
     """The fit that interpolates from its start, at about one evaluation an iteration."""
+
+    def default_criteria(self) -> list[Criterion]:
+        return [MaxIter(100_000)]
 
     def init(self, problem: Problem, state: LeastSquaresState) -> Stop | None:
         return self._start_interpolating(problem, state)

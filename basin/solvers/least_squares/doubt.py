@@ -36,9 +36,11 @@ class Doubt(Record):
             step that moves this one by 1.
         rank: That of the Jacobian, with each parameter that a bound holds counted in.
         is_narrow: Whether the tied act on a few residuals only, as a peak between the data does.
+        noisy_terms: Under noise, the largest change in the residuals that one of them accounts for.
     """
 
     is_narrow = False
+    noisy_terms = 0.0
 
     def __init__(
         self, dead: Mask, tied: Mask, valleys: list[tuple[int, Vector]], rank: int
@@ -122,7 +124,7 @@ def doubt_at(
     model = model.restricted(idle)
     error = min(state.jacobian_error, rank.COARSEST)
     jacobian = state.jacobian if type(state.jacobian) is np.ndarray else dense
-    spectrum = rank.deficiency(model, jacobian, state.residual, state.param, error)
+    spectrum = state.deficiency(model, jacobian, state.residual, state.param, error)
     found = n if spectrum is None else spectrum.rank
     if spectrum is not None:
         null = spectrum.right[found:]
@@ -143,6 +145,8 @@ def doubt_at(
     columns = np.abs(jacobian[:, tied])
     felt = (columns > _FAINT * columns.max(axis=0)).any(axis=1).sum()
     doubt.is_narrow = bool(felt < min(len(jacobian), 2 * tied.sum()) and 2 * felt < len(jacobian))
+    if state.noise_norm:
+        doubt.noisy_terms = float((model.norms * np.abs(state.param))[tied].max(initial=0.0))
     return doubt
 
 

@@ -9,14 +9,16 @@ from numpy.typing import ArrayLike
 from basin import _checks
 from basin._core.least_squares.dense_model import DenseModel
 from basin._core.least_squares.linear_model import LinearModel
-from basin._typing import Mask, Vector
+from basin._typing import Mask, Matrix, Vector
 from basin.evaluation.values import ReturnValueError
+from basin.framework.evidence.noise import Noise, suit_differences
 from basin.framework.problem.problem import Problem
 from basin.framework.solver import Solver
 from basin.framework.state import State
 from basin.framework.termination import Stop, TerminationReason
 from basin.solvers.least_squares import rank
 from basin.solvers.least_squares.loss import loss_named
+from basin.solvers.least_squares.rank import Spectrum
 
 
 class LeastSquaresState(State):
@@ -39,6 +41,8 @@ class LeastSquaresState(State):
     interpolation: Any = None
     interpolated_to = math.inf
     is_checked = False
+    # The norm of the residuals' standard deviations, if the differences have been suited to them.
+    noise_norm = 0.0
 
     def __init__(self, param: ArrayLike) -> None:
         super().__init__(param)
@@ -88,10 +92,25 @@ class LeastSquaresState(State):
         """Drop the Jacobian, and all that was worked out from it."""
         self.jacobian = self.gradient = self.workspace = None
 
+    def deficiency(
+        self, model: DenseModel, jacobian: Matrix, residual: Vector, x: Vector, error: float
+    ) -> Spectrum | None:
+        """As in :func:`rank.deficiency`, but by the residuals' noise once that is measured."""
+        if not self.noise_norm:
+            return rank.deficiency(model, jacobian, residual, x, error)
+        return rank.deficiency_under_noise(model, self.column_noise(x), error)
+
+    def column_noise(self, x: Vector) -> Vector:
+        """The norm of the noise in each column of central differences at ``x``."""
+        steps = self.evaluation_log.differences.central_steps("residual", x)
+        return self.noise_norm / math.sqrt(2) / steps
+
     def details(self) -> dict[str, Any]:
         details = {"gradient_norm": self.gradient_norm}
         if self.region is not None:
             details |= {"radius": self.region.radius, "damping": self.region.damping}
+        elif self.interpolation is not None:
+            details["radius"] = self.interpolation.radius
         return details
 
 
@@ -146,6 +165,19 @@ class FitSolver(Solver[LeastSquaresState]):
         if problem.defines("residual_and_jacobian"):
             return problem.residual_and_jacobian(x)
         return problem.residual(x), None
+
+    def differentiate(self, problem: Problem, state: LeastSquaresState) -> Any:
+        """The Jacobian at the state's point."""
+        x = state.param
+        jacobian = problem.jacobian(x, state.residual)
+        if not state.noise_norm:
+            return jacobian
+        # Noise that is large beside the residuals may be slight beside the terms that they are of.
+        for _ in range(2):
+            if not problem.log.differences.take_magnitude("residual", x, largest_term(jacobian, x)):
+                break
+            jacobian = problem.jacobian(x, state.residual)
+        return rank.without_mere_noise(jacobian, state.column_noise(x))
 
     def keep_jacobian(self, problem: Problem, state: LeastSquaresState, jacobian: Any) -> None:
         """Put the Jacobian at ``state.param`` in the state."""
@@ -215,7 +247,7 @@ class FitSolver(Solver[LeastSquaresState]):
             norms = np.where(state.fixed, 0.0, norms)
         held = n - sum([norm > 0 for norm in norms.tolist()])
         if isinstance(model, DenseModel):
-            spectrum = rank.deficiency(model, jacobian, residual, state.best_param, error)
+            spectrum = state.deficiency(model, jacobian, residual, state.best_param, error)
         else:
             spectrum = rank.sparse_spectrum(model.unit_matrix, ~(norms > 0), error)
         found = int((n if spectrum is None else spectrum.rank) - held)
@@ -234,6 +266,20 @@ class FitSolver(Solver[LeastSquaresState]):
         fixed = np.zeros(n, bool) if state.fixed is None else state.fixed
         stderr = rank.mark(covariance, unknown, fixed)
         return {"covariance": covariance, "stderr": stderr, "rank": found}
+
+
+@np.errstate(all="ignore")
+def largest_term(jacobian: Any, x: Vector) -> float:
+    """The largest product of a parameter and a derivative by it."""
+    return float(abs(jacobian * x).max())
+
+
+def take_noise(problem: Problem, state: LeastSquaresState, noise: Noise) -> bool:
+    """Have the differences at the state's point suit ``noise``, and tell if that changes them."""
+    changed = suit_differences(problem, state.param, state.residual, noise)
+    if problem.log.differences.noise("residual") and noise.kind not in ("flat", "unknown"):
+        state.noise_norm = float(np.linalg.norm(noise.levels))
+    return changed
 
 
 def not_finite(problem: Problem, columns: Mask) -> Stop:

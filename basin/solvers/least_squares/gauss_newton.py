@@ -14,13 +14,18 @@ from basin._core.least_squares.region import moved
 from basin._typing import Vector
 from basin.framework.criteria import Criterion, MaxIter
 from basin.framework.evidence import verdict
-from basin.framework.evidence.noise import Noise, measure_noise, suit_differences
+from basin.framework.evidence.noise import Noise, measure_noise
 from basin.framework.problem.look_ahead import LookAhead
 from basin.framework.problem.problem import Problem
 from basin.framework.termination import Stop, TerminationReason
 from basin.solvers.least_squares import doubt
 from basin.solvers.least_squares.convergence import noise_of_squares
-from basin.solvers.least_squares.fit_solver import FitSolver, LeastSquaresState, not_finite
+from basin.solvers.least_squares.fit_solver import (
+    FitSolver,
+    LeastSquaresState,
+    not_finite,
+    take_noise,
+)
 from basin.solvers.least_squares.rank import EXACT
 from basin.solvers.least_squares.rounds import evaluate_round
 
@@ -67,7 +72,9 @@ class GaussNewton(FitSolver):
         if problem.batch_size == 1 or problem.defines("residual_and_jacobian"):
             return self._arrive(problem, state, x, *self.evaluate(problem, x))
         with LookAhead(problem) as ahead:
-            return self._arrive(problem, state, *self._best_of_round(problem, state, ahead, x), None)
+            return self._arrive(
+                problem, state, *self._best_of_round(problem, state, ahead, x), None
+            )
 
     def _best_of_round(
         self, problem: Problem, state: LeastSquaresState, ahead: LookAhead, x: Vector
@@ -94,7 +101,7 @@ class GaussNewton(FitSolver):
         noise = None
         if unhelpful and self.tol_grad and state.jacobian_error > EXACT:
             noise = measure_noise(problem, x, residual)
-            suit_differences(problem, x, residual, noise)
+            take_noise(problem, state, noise)
         return self.prepare_step(problem, state, noise)
 
     def prepare_step(
@@ -102,7 +109,7 @@ class GaussNewton(FitSolver):
     ) -> Stop | None:
         if state.jacobian is None:
             problem.refine_differences()  # forward differences would never pass the test below
-            self.keep_jacobian(problem, state, problem.jacobian(state.param, state.residual))
+            self.keep_jacobian(problem, state, self.differentiate(problem, state))
         magnitudes = np.abs(state.param)
         state.extent = magnitudes if state.extent is None else np.maximum(state.extent, magnitudes)
         n = state.param.size

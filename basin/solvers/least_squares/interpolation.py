@@ -17,8 +17,14 @@ from basin.solvers.least_squares.levenberg_marquardt import stays_inside
 from basin.solvers.least_squares.loss import Loss
 from basin.solvers.least_squares.trf import held_by_bounds, step_inside
 
-import os,json
-T=dict(eff=3,gam=.3,floor=.03,mem=.9,geo=10,rho=1,cap=2,extra=3,bend=2,grow=2.5,shrink=.5,reach=.1,pat=3,rest=2,spec=.3,radii=3,low=.1,d0=1,chk=.03,rr=.1,gain=1e-3)
+#: D is this power of the way from 1 / size to the Jacobian's column norms, and at least a share of
+#: the first. Interpolated norms are too rough to go by alone.
+_NORMS_POWER, _LEAST_SCALE = 0.3, 0.03
+#: The share of a size that an iteration keeps, where the variable has become smaller.
+_MEMORY = 0.9
+#: The slopes may be this many times less certain than well-placed points would make them.
+_POISED = 10
+_MOST_CORRECTIONS = 2
 
 
 class Interpolation(Record):
@@ -28,7 +34,7 @@ class Interpolation(Record):
         x, residual: The centre. Under noise it need not be the lowest point.
         points, values: The others, with their residuals.
         axes: The search for the first of them, until it is over.
-        sizes: The variables' typical sizes.
+        sizes, largest: The variables' typical sizes, and their limits.
         scale: D, which makes Δ a share of those sizes.
         radius: Δ.
         curvature: The size of the residuals' second derivatives, as the models' errors show it.
@@ -45,7 +51,7 @@ class Interpolation(Record):
         self.values: list[Vector] = []
         self.axes: Axes | None = axes
         self.sizes, self.scale, self.largest = axes.sizes, 1 / axes.sizes, axes.largest
-        self.radius, self.curvature = T["d0"], 0.0
+        self.radius, self.curvature = 1.0, 0.0
         self.jitter: Vector | None = None
         self.checked_at = math.inf
         self.in_doubt = False
@@ -65,10 +71,12 @@ class Interpolation(Record):
 
     def rescale(self, norms: Vector) -> None:
         """Move D halfway, in its logarithm, to what the Jacobian's column ``norms`` suggest."""
-        shrinking = self.sizes * norms > T["eff"] * norm(self.residual)
-        least = np.where(shrinking, T["mem"] * self.sizes, self.sizes)
-        self.sizes = np.maximum(least, np.minimum(np.abs(self.x), self.largest))
-        self.scale = np.sqrt(self.scale) * np.sqrt(balanced_scale(norms, self.sizes, T["gam"], T["floor"]))
+        # A size that shrank with a variable that passes 0 would trap it there.
+        is_ample = self.sizes * norms > 3 * norm(self.residual)
+        kept = np.where(is_ample, _MEMORY * self.sizes, self.sizes)
+        self.sizes = np.maximum(kept, np.minimum(np.abs(self.x), self.largest))
+        balanced = balanced_scale(norms, self.sizes, _NORMS_POWER, _LEAST_SCALE)
+        self.scale = np.sqrt(self.scale) * np.sqrt(balanced)
 
     def noise(self) -> Vector | None:
         """The jitter, lessened as the residuals have fallen: it may be a share of them."""
@@ -93,7 +101,8 @@ class Model:
     """The interpolant of the points, and the Gauss-Newton model of the loss that it gives.
 
     Attributes:
-        cost: The model's own at the centre.
+        full: The Gauss-Newton model before the bounds hold any variable.
+        cost: Its value at the centre.
         cost_noise: The standard deviation of an evaluated cost.
         resolution: The distance over which the residuals bend by as much as their noise.
     """
@@ -124,7 +133,7 @@ class Model:
         """The step that lowers the model most within ``radius`` and the bounds."""
         x, scale, box = self._around.x, self._around.scale, self._box
         step = self._linear.within(scale, radius, 0.0)
-        if not step.predicted > 0 or (point := moved(x, step.vector)) is None:
+        if not (step.predicted > 0 and step.length > 0) or (point := moved(x, step.vector)) is None:
             return Proposal(step, None)
         if box is not None and not stays_inside(box, x, point):
             extent = self._around.sizes
@@ -137,9 +146,9 @@ class Model:
         """The step corrected for the residuals' quadratic terms e, as p - (H + λD²)⁻¹ JᵀWe."""
         linear, vector = self._linear, step.vector
         cost = self._loss.cost(predicted := self.interpolant.at(vector))
-        for _ in range(T["bend"]):
+        for _ in range(_MOST_CORRECTIONS):
             correction = linear.solve(step, linear.pull(predicted) - linear.times(vector))
-            if not 0.01 * step.length < length_of(correction, self._around.scale) < 0.7 * step.length:
+            if not 0.01 < length_of(correction, self._around.scale) / step.length < 0.7:
                 break
             bent = step.vector - correction
             if not (lower := self._loss.cost(predicted := self.interpolant.at(bent))) < cost:
@@ -148,9 +157,10 @@ class Model:
         return vector if cost < self.cost else step.vector
 
     def is_poised(self, distance: float) -> bool:
-        """Whether the slopes are about as certain as points at this ``distance`` would make them."""
-        errors, limit = self.interpolant.slope_errors(), T["geo"] * distance
-        return bool(norm(errors.ravel("K")) <= limit or np.linalg.norm(errors, 2) <= limit)
+        """Whether the slopes are about as certain as points at this ``distance`` make them."""
+        errors, limit = self.interpolant.slope_errors(), _POISED * distance
+        bound = norm(errors.ravel("K"))  # of the largest singular value, and far cheaper
+        return bound <= limit or (bound < math.inf and bool(np.linalg.norm(errors, 2) <= limit))
 
     def geometry_points(self, centre: Vector, distance: float, count: int) -> list[Vector]:
         """Points around ``centre``, along the directions in which the slopes are least certain.

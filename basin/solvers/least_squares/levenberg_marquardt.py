@@ -270,14 +270,10 @@ class LevenbergMarquardt(FitSolver):
             return self.prepare_step(problem, state)
         return stop
 
-    def differentiate(self, problem: Problem, state: LeastSquaresState) -> Any:
-        """The Jacobian at the state's point."""
-        return problem.jacobian(state.param, state.residual)
-
     def note_poor_step(
         self, problem: Problem, state: LeastSquaresState, step: Vector, residual: Vector
     ) -> None:
-        """Called with a step on differences that has gained less than half of what they promised."""
+        """Called with a step on differences that has gained under half of what they promised."""
 
     def held(self, box: Box, state: LeastSquaresState, model: LinearModel) -> Mask | None:
         """The variables that the next step is not to move."""

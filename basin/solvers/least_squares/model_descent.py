@@ -19,19 +19,29 @@ import math
 
 import numpy as np
 
-from basin._core.least_squares.linear_model import length_of
+from basin._core.least_squares.linear_model import Step, length_of
 from basin._typing import Vector
 from basin.framework.evidence.noise import measure_noise
 from basin.framework.problem.problem import Problem
 from basin.solvers.least_squares.convergence import Convergence
 from basin.solvers.least_squares.fit_solver import LeastSquaresState
-from basin.solvers.least_squares.interpolation import T, Interpolation, Model, Proposal, norm
+from basin.solvers.least_squares.interpolation import Interpolation, Model, Proposal, norm
 from basin.solvers.least_squares.loss import Loss
 from basin.solvers.least_squares.roughness import jitter_at
 from basin.solvers.least_squares.rounds import RADII, evaluate_round
 
 #: Differences do better than interpolation below these shares of the cost and of the sizes.
 _LEAST_GAIN, _LEAST_STEP, _LEAST_RADIUS = 1e-9, 1e-10, 1e-6
+#: A failure in a region smaller than this may be due to noise.
+_SUSPECT_RADIUS = 0.03
+#: The greatest distance of a point that is there to improve the model, unless noise needs more.
+_REACH = 0.1
+#: A step has failed if it gains less than the first share of its prediction, and is good from the
+#: second.
+_POOR, _GOOD = 0.1, 0.7
+#: The descent has stalled if it gains less than this share of the cost in 3 (n + 3) evaluations.
+_PROGRESS, _PATIENCE = 1e-3, 3
+_MOST_RESTARTS = 2
 
 
 class ModelDescent:
@@ -53,20 +63,20 @@ class ModelDescent:
             points = around.axes.points(self.problem.box)
             residuals, costs = evaluate_round(self.problem, self.state, self.loss, points)
             return self.take_first(points, residuals, costs)
-        model = Model(around, self.loss, self.problem.box)
-        if not (model.full.finite and model.cost < math.inf):
-            return False
-        proposal = model.step(around.radius)
-        if around.jitter is None and self._is_negligible(proposal, model):
+        with np.errstate(all="ignore"):
+            model = Model(around, self.loss, self.problem.box)
+            if not (model.full.finite and model.cost < math.inf):
+                return False
+            proposal = model.step(around.radius)
+            is_done = around.jitter is None and self._is_negligible(proposal, model)
+            steps, others = ([], []) if is_done else self._choose(model, proposal)
+        if not (points := [step.point for step in steps if step.point is not None] + others):
             return self._finds_noise()
-        steps, others = self._choose(model, proposal)
-        points = [step.point for step in steps] + others
-        if not points:
-            return False
         residuals, costs = evaluate_round(self.problem, self.state, self.loss, points)
         self._keep_lowest(points, residuals, costs)
-        self._update(model, steps, points, residuals, costs)
-        if steps and around.in_doubt and around.radius < T["chk"]:
+        with np.errstate(all="ignore"):
+            self._update(model, steps, points, residuals, costs)
+        if steps and around.in_doubt and around.radius < _SUSPECT_RADIUS:
             self._finds_noise()
         return self._goes_on(model)
 
@@ -81,6 +91,7 @@ class ModelDescent:
         if axes.steps:
             return not axes.has_failed
         around.axes, around.sizes, around.scale = None, axes.sizes, 1 / axes.sizes
+        # Until the models' errors say more, the slopes are taken to change over one size.
         around.curvature = length_of(axes.slopes, axes.sizes) / math.sqrt(self.free)
         costs = [self.loss.cost(residual) for residual in around.values]
         if min(costs) < self.loss.cost(around.residual):
@@ -107,24 +118,29 @@ class ModelDescent:
     def _choose(self, model: Model, proposal: Proposal) -> tuple[list[Proposal], list[Vector]]:
         """The steps of this round, and the points that are there to improve the model."""
         around, room = self.around, self.problem.batch_size
-        least = T["rho"] * model.resolution
-        distance = max(min(around.radius, T["reach"]), least)
-        # A gain that the noise hides is only as certain as the slopes, so they get every other turn.
-        is_hidden = proposal.point is None or proposal.step.predicted < model.cost_noise
-        improves = around.in_doubt and (is_hidden or not model.is_poised(distance))
-        steps = [] if proposal.point is None or (improves and room == 1) else [proposal]
-        if len(steps) == room:
-            return steps, []
-        if steps and not improves:
-            distance = max(min(T["spec"] * proposal.step.length, T["reach"]), least)
-        wanted = max(min(T["radii"], (room + 1) // 2), room - 2 * self.free)
-        for factor in RADII[1:] if steps else ():
-            if len(steps) < wanted and (factor < 1 or proposal.step.damping > 0):
-                other = model.step(factor * min(around.radius, proposal.step.length))
+        centre, distance = around.x, max(min(around.radius, _REACH), model.resolution)
+        # A gain that the noise hides is as certain as the slopes are, so they get every other turn.
+        is_hidden = proposal.step.predicted < model.cost_noise
+        needs_points = around.in_doubt and (is_hidden or not model.is_poised(distance))
+        if proposal.point is None or (needs_points and room == 1):
+            return [], model.geometry_points(centre, distance, room)
+        if room == 1:
+            return [proposal], []
+        if not needs_points:  # the step is likely to succeed, and the next model to be around it
+            centre = proposal.point
+            distance = max(min(0.3 * proposal.step.length, _REACH), model.resolution)
+        steps = self._other_radii(model, proposal, max(min(3, room // 2), room - 2 * self.free))
+        return steps, model.geometry_points(centre, distance, room - len(steps))
+
+    def _other_radii(self, model: Model, proposal: Proposal, count: int) -> list[Proposal]:
+        """``proposal`` and the steps for other radii, up to ``count`` in all."""
+        steps, radius = [proposal], min(self.around.radius, proposal.step.length)
+        for factor in RADII[1:]:
+            if len(steps) < count and (factor < 1 or proposal.step.damping > 0):
+                other = model.step(factor * radius)
                 if other.point is not None and all((other.point != s.point).any() for s in steps):
                     steps.append(other)
-        centre = proposal.point if steps and not improves else around.x
-        return steps, model.geometry_points(centre, distance, room - len(steps))
+        return steps
 
     def _update(
         self,
@@ -134,43 +150,51 @@ class ModelDescent:
         residuals: list[Vector],
         costs: list[float],
     ) -> None:
-        """Set the radius by the best step, and let the points replace the least useful."""
-        around, interpolant = self.around, model.interpolant
-        rows = [row for row, point in enumerate(points) if self._learns(model, point, residuals[row])]
-        centre = min(rows, key=costs.__getitem__, default=-1)
-        if centre >= 0 and not costs[centre] < min(model.cost, self.loss.cost(around.residual)):
-            centre = -1
-        around.in_doubt = False
+        """Set the radius, and let the points replace the least useful. The steps' come first."""
+        around, to_beat = self.around, min(model.cost, self.loss.cost(self.around.residual))
+        rows = [i for i, point in enumerate(points) if self._learns(model, point, residuals[i])]
+        costs = [cost if row in rows else math.inf for row, cost in enumerate(costs)]
+        centre = costs.index(min(costs)) if min(costs) < to_beat else None
         if steps:
-            best = min(range(len(steps)), key=lambda row: (costs[row], steps[row].step.length))
-            step, allowance = steps[best].step, 2 * model.cost_noise
-            ratio = (model.cost - costs[best] + allowance) / (step.predicted + allowance)
-            if ratio < 0.1:
-                step = min((each.step for each in steps), key=lambda each: each.length)
-            elif centre < 0 and best in rows:
-                centre = best
-            radius = _next_radius(around.radius, step.length, ratio if best in rows else -math.inf, allowance)
-            around.radius = max(radius, T["low"] * model.resolution)
-            around.in_doubt = ratio < 0.1 or step.predicted < model.cost_noise
-        elif not rows:
-            around.radius, around.in_doubt = 0.2 * min(around.radius, T["reach"]), True
+            accepted = self._judge(model, [each.step for each in steps], costs)
+            centre = accepted if centre is None else centre
+        elif rows:
+            around.in_doubt = False
+        else:  # the points must keep closer, whatever the noise
+            around.radius = 0.2 * min(around.radius, _REACH)
             around.curvature *= 25
-        capacity = T["cap"] * self.free + T["extra"] + self.problem.batch_size - 1
-        around.drop(interpolant.least_useful(len(around.points) + len(rows) - capacity))
+        capacity = 2 * self.free + 2 + self.problem.batch_size
+        around.drop(model.interpolant.least_useful(len(around.points) + len(rows) - capacity))
         for row in rows:
             around.add(points[row], residuals[row], row == centre)
         around.rescale(model.full.norms)
+
+    def _judge(self, model: Model, steps: list[Step], costs: list[float]) -> int | None:
+        """Set Δ by the best step's ratio of actual to predicted gain. Its row, if it will do."""
+        around, allowance = self.around, 2 * model.cost_noise
+        best = costs.index(min(costs[: len(steps)]))
+        step, radius = steps[best], around.radius
+        ratio = (model.cost - costs[best] + allowance) / (step.predicted + allowance)
+        if ratio >= _GOOD:
+            radius = max(radius if allowance else 0.5 * radius, 2.5 * step.length)
+        elif ratio >= _POOR:
+            radius = max(0.5 * radius, step.length)
+        else:
+            share = 0.5 if ratio > -10 else 0.3 if ratio > -math.inf else 0.2
+            radius = share * min(radius, *(each.length for each in steps))
+        around.radius = max(radius, 0.1 * model.resolution)
+        around.in_doubt = not ratio >= _POOR or step.predicted < model.cost_noise
+        return best if ratio >= _POOR else None
 
     def _learns(self, model: Model, point: Vector, residual: Vector) -> bool:
         """Revise the curvature by the model's error at a point, unless that is rejected or wild."""
         around, step = self.around, point - self.around.x
         error = norm(residual - model.interpolant.at(step))
-        effect = length_of(step, model.full.norms)
-        if not (error < 100 * (norm(around.residual) + effect) and effect > 0):
-            return False
-        seen = error / model.interpolant.expected_error(step) / around.curvature
-        around.curvature *= min(max(seen, 0.01), 100) ** 0.2
-        return True
+        expected = around.curvature * model.interpolant.expected_error(step)
+        wild = 100 * (norm(around.residual) + length_of(step, model.full.norms))
+        if is_usable := error < wild and expected > 0:
+            around.curvature *= min(max(error / expected, 0.01), 100) ** 0.2
+        return is_usable
 
     def _finds_noise(self) -> bool:
         """Check for noise, unless it has been done at residuals of about this size."""
@@ -178,9 +202,9 @@ class ModelDescent:
         if not misfit < (1e-3 if around.jitter is None else 0.5) * around.checked_at:
             return False
         jitter = jitter_at(self.problem, around.x, around.residual, around.sizes)
-        if jitter is not None and not jitter.any():
+        if jitter is not None and not jitter.any():  # the residuals are rounded
             noise = measure_noise(self.problem, around.x, around.residual, around.sizes)
-            jitter = noise.levels if noise.kind != "flat" and noise.kind != "unknown" else None
+            jitter = noise.levels if noise.kind not in ("flat", "unknown") else None
         around.jitter, around.checked_at = jitter, misfit
         if jitter is not None:
             around.radius = max(around.radius, min(1, math.sqrt(norm(jitter) / around.curvature)))
@@ -195,22 +219,13 @@ class ModelDescent:
             return True
         elif around.jitter is None:
             return self._finds_noise()
-        elif around.restarts == T["rest"]:
+        elif around.restarts == _MOST_RESTARTS:
             return False
-        else:
+        else:  # a soft restart, with the points farther apart
             around.restarts += 1
-            around.radius = max(around.radius, T["rr"] * 3**around.restarts)
+            around.radius = max(around.radius, _REACH * 3**around.restarts)
             around.curvature *= 0.1
-        around.cost_to_beat = (1 - T["gain"]) * state.cost - 2 * model.cost_noise
-        patience = T["pat"] * (self.free + 3)
-        around.deadline = state.nit + max(4, math.ceil(patience / self.problem.batch_size))
+        around.cost_to_beat = (1 - _PROGRESS) * state.cost - 2 * model.cost_noise
+        rounds = math.ceil(_PATIENCE * (self.free + 3) / self.problem.batch_size)
+        around.deadline = state.nit + max(rounds, 4)
         return True
-
-
-def _next_radius(radius: float, length: float, ratio: float, noisy) -> float:
-    """Δ after a step of this ``length``, by the ``ratio`` of its actual to its predicted gain."""
-    if ratio >= 0.7:
-        return max(radius if noisy else 0.5 * radius, T["grow"] * length)
-    if ratio >= 0.1:
-        return max(0.5 * radius, length)
-    return min(radius, length) * (T["shrink"] if ratio > -10 else 0.3 if ratio > -math.inf else 0.2)

@@ -17,6 +17,8 @@ COARSEST = 1e-6
 LARGEST_SPARSE_COVARIANCE = 1000
 # A singular value counts if it is this many times the error of the unit columns.
 _MARGIN = 20
+# Or this many times their measured noise, whose level is itself known to a factor of about two.
+_NOISE_MARGIN = 3
 
 
 class Spectrum(NamedTuple):
@@ -50,6 +52,30 @@ def deficiency(
             rank = max(rank, min(possible, int((balanced > least).sum() + held.sum())))
     rank = min(rank, residual.size + int(held.sum()))
     return Spectrum(left, values, right, rank) if rank < x.size else None
+
+
+def deficiency_under_noise(model: DenseModel, noise: Vector, error: float) -> Spectrum | None:
+    """The same, given the norm of the ``noise`` in each column, which is known far better.
+
+    A direction counts if the Jacobian changes along it by clearly more than that noise does.
+    """
+    factor, held = model.unit_factor()
+    left, values, right = np.linalg.svd(factor)
+    errors = np.divide(noise, model.norms, out=np.zeros(held.size), where=~held)
+    least = _MARGIN * min(error, COARSEST)  # below which steps leave a direction out
+    counts = values > np.maximum(_NOISE_MARGIN * np.linalg.norm(right * errors, axis=1), least)
+    if counts.all():
+        return None
+    order = np.argsort(~counts, kind="stable")
+    return Spectrum(left[:, order], values[order], right[order], int(counts.sum()))
+
+
+@np.errstate(all="ignore")
+def without_mere_noise(jacobian: Any, noise: Vector) -> Any:
+    """A dense Jacobian with zeros for the columns that their ``noise`` accounts for."""
+    if type(jacobian) is not np.ndarray:
+        return jacobian
+    return np.where(np.linalg.norm(jacobian, axis=0) <= _NOISE_MARGIN * noise, 0.0, jacobian)
 
 
 def sparse_spectrum(unit_matrix: Any, held: Mask, error: float) -> Spectrum:

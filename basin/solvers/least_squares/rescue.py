@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from basin._core.least_squares.linear_model import length_of
 from basin._typing import Mask, Vector
 from basin.framework.problem.problem import Problem
 from basin.framework.record import Record
@@ -17,6 +18,7 @@ from basin.solvers.least_squares import doubt as doubts
 from basin.solvers.least_squares.doubt import Doubt
 from basin.solvers.least_squares.fit_solver import LeastSquaresState
 from basin.solvers.least_squares.rank import EXACT
+from basin.solvers.least_squares.rounds import evaluate_round
 from basin.solvers.least_squares.scan import Scan
 
 if TYPE_CHECKING:
@@ -29,11 +31,13 @@ _CLEAR_GAIN = 0.01
 _MOST_ROUNDS, _MOST_STARTS, _MOST_SCANNED, _MOST_SOLVED = 4, 3, 8, 30
 #: No further rescue begins once the earlier ones have taken so many evaluations.
 _MOST_EVALUATIONS = 2000
+#: The shares of its size by which a dead parameter is moved, short of its pins.
+_NEAR = (1e-2, 1e-4)
 
 
 #: The name of a part of a rescue, and its arguments: "solve" for the linear parameters, "scan"
 #: some others, "start" from the best place not yet tried, "pin" one to a side, and "check"
-#: whether the pins have settled the matter.
+#: whether the pins have settled the matter; and look "near" the end along a dead parameter.
 Task = tuple[Any, ...]
 
 
@@ -61,11 +65,11 @@ class Rescue(Record):
         linear: The parameters that a scan has found the residuals to be linear in.
         first_cost, first_norms: The cost, and the norms of the Jacobian's columns, at the start.
         start_scanned: Whether there has been a scan from the start.
-        start_residual: The residuals there, if the fit left without taking the Jacobian.
+        knows_start: Whether ``rank`` and ``first_norms`` allow for a sound Jacobian at the start.
         inert: The dead parameters that no scan from ``x`` has shown to matter.
     """
 
-    start_residual: Vector | None = None
+    knows_start = True
 
     def __init__(self, state: LeastSquaresState) -> None:
         self.start = self.x = state.param.copy()
@@ -90,8 +94,8 @@ class Rescue(Record):
 
     @property
     def is_enclosed(self) -> bool:
-        """Whether the cost rose on both sides of each parameter in doubt."""
-        return bool(self.rises) and min(self.rises) > max(self.margin, 1e-6 * self.cost)
+        """Whether the cost rose on both sides of each parameter in doubt, far beyond its errors."""
+        return bool(self.rises) and min(self.rises) > max(30 * self.margin, 1e-6 * self.cost)
 
     def is_beaten_by(self, cost: float) -> bool:
         """Whether ``cost`` is clearly below that of the end at which the last rescue began."""
@@ -103,7 +107,8 @@ class Rescue(Record):
         return self.is_beaten_by(state.cost) and self.rounds < _MOST_ROUNDS and is_affordable
 
     def descend_afresh(self, state: LeastSquaresState) -> None:
-        """Count a descent from the state's point, to which other means have brought it."""
+        """Count a descent from the state's point, before which no Jacobian was sound."""
+        self.rank, self.knows_start = 0, False
         self.deadline = state.nit + _CRAWL
 
     def extend_crawl(self, state: LeastSquaresState) -> bool:
@@ -117,6 +122,15 @@ class Rescue(Record):
         # A start at which they had no effect has not shown what rank they can give.
         was_dead = doubts.is_faint(self.first_norms, self.start, self.start, self.first_cost)
         has_lost_rank = doubt.rank + int(doubt.dead.sum()) < self.rank
+        if doubt.noisy_terms:
+            # Noise can hide a direction everywhere that was tried. So the valley must be level and
+            # the first, with terms no larger than the data call for: those of a run-off cancel.
+            needed = math.sqrt(2 * self.first_cost) + length_of(self.start, self.first_norms)
+            is_level = bool(self.rises) and np.abs(self.rises).max() <= 3 * self.margin
+            if not (
+                is_level and self.rounds == 1 and doubt.rank and doubt.noisy_terms <= 3 * needed
+            ):
+                return False
         return not (has_lost_rank or doubt.is_narrow or (was_dead & doubt.tied).any())
 
 
@@ -140,9 +154,9 @@ def begin(state: LeastSquaresState, doubt: Doubt, stop: Stop | None) -> None:
     scans += [("scan", False, group) for group in groups if again]
     search: list[Task] = [*scans, *[("start",)] * _MOST_STARTS]
     if dead:  # a rise to both sides of it says too little of what lies between
-        rescue.plan = [("solve",), *search, *pins]
-    elif not succeeded or rescue.margin > 3e-4 * rescue.cost:  # such noise can mimic a rise
-        rescue.plan = [("solve",), *search]
+        rescue.plan = [("solve",), *[("near", j) for j in dead[:_MOST_SCANNED]], *search, *pins]
+    elif not succeeded or (rescue.margin > 3e-4 * rescue.cost and not doubt.noisy_terms):
+        rescue.plan = [("solve",), *search]  # such rounding errors can mimic a rise
     elif doubt.rank < rescue.rank or doubt.rank == doubt.dead.size:
         rescue.plan = [*pins, ("check",), ("solve",), *search]
     else:  # the defect has been there all along, as it is in a linear model
@@ -157,6 +171,8 @@ def next_task(solver: "Method", problem: Problem, state: LeastSquaresState) -> S
         _drop(rescue, "check")
     if rescue.plan[:1] == [("check",)]:
         is_level = np.abs(rescue.rises).max(initial=0.0) <= rescue.margin
+        # Under noise only the scans can tell a plateau from a defect that is everywhere.
+        is_level = is_level and not rescue.doubt.noisy_terms
         is_clear = rescue.is_enclosed or (is_level and rescue.is_structural(rescue.doubt))
         rescue.plan = [] if is_clear else rescue.plan[1:]
     if not rescue.places and rescue.plan[:1] == [("start",)]:
@@ -167,6 +183,10 @@ def next_task(solver: "Method", problem: Problem, state: LeastSquaresState) -> S
     name, *arguments = rescue.plan[0]
     if name in ("solve", "scan"):
         _scan(solver, problem, state, *arguments)
+        del rescue.plan[0]
+        return None
+    if name == "near":
+        _look_near(solver, problem, state, *arguments)
         del rescue.plan[0]
         return None
     if name == "pin":
@@ -195,6 +215,22 @@ def _shifted(state: LeastSquaresState, j: int, side: int) -> Vector:
     valley = dict(rescue.doubt.valleys).get(j, np.arange(point.size) == j)
     size = doubts.sizes_of(point, rescue.start)[j] if rescue.doubt.dead[j] else abs(point[j])
     return point + side * share * (size or 1.0) * valley
+
+
+def _look_near(solver: "Method", problem: Problem, state: LeastSquaresState, j: int) -> None:
+    """Try a dead parameter between the end and its pins, which may lie beyond all that matters.
+
+    Its differences may have been too long for the same reason, or too short for its rounding.
+    """
+    x = state.rescue.x
+    shifts = doubts.sizes_of(x, state.rescue.start)[j] * np.outer(_NEAR, (1, -1)).reshape(-1, 1)
+    points = x + shifts * (np.arange(x.size) == j)
+    points = points if problem.box is None else points[(problem.box.clip(points) == points).all(1)]
+    if len(points):
+        best_cost = state.best_cost
+        residuals, costs = evaluate_round(problem, state, solver.loss, list(points))
+        if costs[row := costs.index(min(costs))] < best_cost:
+            state.jump_to(points[row].copy(), costs[row], residuals[row])
 
 
 def _scan(

@@ -22,14 +22,19 @@ import numpy as np
 
 from basin._core.least_squares.dense_model import DenseModel
 from basin.framework.evidence import verdict
-from basin.framework.evidence.noise import Noise, measure_noise, suit_differences
+from basin.framework.evidence.noise import Noise, measure_noise
 from basin.framework.problem.problem import Problem
 from basin.framework.termination import Stop, TerminationReason
 from basin.solvers.least_squares import doubt as doubts
 from basin.solvers.least_squares import rank
-from basin.solvers.least_squares.convergence import STUCK, cost_noise
+from basin.solvers.least_squares.convergence import (
+    STUCK,
+    cost_noise,
+    is_all_noise,
+    noise_of_squares,
+)
 from basin.solvers.least_squares.doubt import Doubt
-from basin.solvers.least_squares.fit_solver import LeastSquaresState
+from basin.solvers.least_squares.fit_solver import LeastSquaresState, take_noise
 from basin.solvers.least_squares.rescue import Rescue, begin, next_task, review_trial
 
 if TYPE_CHECKING:
@@ -57,7 +62,7 @@ def rescued(iteration: Iteration) -> Iteration:
                 rescue.first_norms = state.workspace.norms
                 rescue.first_cost = rescue.first_cost or state.cost
             if state.rank > rescue.rank and doubts.is_rank_resolved(state):
-                rescue.rank = state.rank
+                rescue.rank = max(rescue.rank, _rank_beyond_noise(state))
             if stop is None and state.nit < rescue.deadline:
                 # A short step that the Jacobian predicted badly may have met a jump.
                 if state.region.last_size < 1e-3 and 0.3 < state.region.mismatch < math.inf:
@@ -67,7 +72,7 @@ def rescued(iteration: Iteration) -> Iteration:
         with np.errstate(all="ignore"):  # the user did not ask for these points
             stop = (next_task if rescue.task is None else iteration)(solver, problem, state)
             if rescue.task == "start" and doubts.is_rank_resolved(state):
-                rescue.rank = max(rescue.rank, state.rank)
+                rescue.rank = max(rescue.rank, _rank_beyond_noise(state))
             if rescue.task == "descend":
                 if rescue.stop and state.workspace and np.array_equal(state.param, rescue.x):
                     return _verdict(problem, state, rescue.stop, rescue.doubt)
@@ -98,7 +103,8 @@ def _review(
     if was_stuck:
         if convergence.may_be_noisy(state) and not vanished:
             noise = _noise_at(problem, state)
-            if suit_differences(problem, x, state.residual, noise):
+            if take_noise(problem, state, noise):
+                rescue.descend_afresh(state)
                 state.forget_jacobian()
                 state.region = None
                 return None
@@ -112,7 +118,7 @@ def _review(
         return stop
 
     held = None if problem.box is None else solver.held(problem.box, state, model)
-    if stop and succeeded and vanished:
+    if stop and succeeded and (vanished or is_all_noise(state, noise)):
         return doubts.with_note(
             stop, space, doubts.doubt_at(state, model, rescue.start, held, False)
         )
@@ -130,7 +136,9 @@ def _review(
         begin(state, doubt, stop)
         if held is None or not (held & doubts.free_of(state)).any():
             # Unless a bound has switched it off, one that has had an effect was lost on the way.
-            rescue.inert &= (rescue.first_norms == 0) & (x == rescue.start)
+            # Interpolation moves every parameter, whether it has an effect or not.
+            has_stayed = (x == rescue.start) | (state.interpolated_to < math.inf)
+            rescue.inert &= (rescue.first_norms == 0) & has_stayed
             if problem.box is not None and doubt.dead.sum() > 1:
                 # Bounds cut a scan short, so parameters that only act together may show no effect.
                 rescue.inert &= np.isinf(problem.box.lower) | np.isinf(problem.box.upper)
@@ -142,34 +150,51 @@ def _review(
     return _verdict(problem, state, stop, doubt)
 
 
+def _rank_beyond_noise(state: LeastSquaresState) -> int:
+    """The rank of the state's Jacobian, without the directions that its noise accounts for."""
+    if not state.noise_norm:
+        return state.rank
+    if type(model := state.workspace) is not DenseModel:
+        return 0
+    x = state.param
+    spectrum = state.deficiency(model, state.jacobian, state.residual, x, state.jacobian_error)
+    return x.size if spectrum is None else spectrum.rank
+
+
 def _differentiate_at_start(solver: "Method", problem: Problem, state: LeastSquaresState) -> None:
     """Learn what a descent on differences would have seen of the start, if there has been none."""
     rescue, log = state.rescue, problem.log
-    if (residual := rescue.start_residual) is None:
+    if rescue.knows_start:
         return
     learnt, log.differences = log.differences, copy.deepcopy(log.differences)
     try:
+        residual = problem.residual_batch(rescue.start[np.newaxis])[0]
         jacobian = problem.jacobian(rescue.start, residual)
+        if state.noise_norm:
+            jacobian = rank.without_mere_noise(jacobian, state.column_noise(rescue.start))
+        model, spectrum = solver.model_of(jacobian, residual), None
+        if type(model) is DenseModel and np.isfinite(residual).all():
+            error = min(state.jacobian_error, rank.COARSEST)
+            spectrum = state.deficiency(model, jacobian, residual, rescue.start, error)
     finally:
         log.differences = learnt
-    model = solver.model_of(jacobian, residual)
-    rescue.start_residual, rescue.first_norms = None, np.nan_to_num(model.norms)
-    if type(model) is DenseModel:
-        error = min(state.jacobian_error, rank.COARSEST)
-        spectrum = rank.deficiency(model, jacobian, residual, rescue.start, error)
-        rescue.rank = max(rescue.rank, rescue.start.size if spectrum is None else spectrum.rank)
+    rescue.knows_start, rescue.first_norms = True, np.nan_to_num(model.norms)
+    rescue.rank = max(rescue.rank, rescue.start.size if spectrum is None else spectrum.rank)
 
 
 def _noise_at(problem: Problem, state: LeastSquaresState) -> Noise:
-    """The residuals' noise, measured again over a shorter line if it is far above them.
+    """The residuals' noise, measured again over a far shorter line if it could hide a real gain.
 
-    It then was the model's own variation, as with a phase that is far from 0.
+    It may have been the model's own variation, as with a phase that is far from 0.
     """
     x, residual = state.param, state.residual
     noise = measure_noise(problem, x, residual)
-    if noise.kind == "noise" and noise.levels @ noise.levels > 100 * state.cost:
+    if noise.kind == "noise" and noise_of_squares(residual, noise) > 0.01 * state.cost:
         sizes = problem.log.differences.sizes("residual", x)
-        return measure_noise(problem, x, residual, 1e-4 * sizes)
+        closer = measure_noise(problem, x, residual, 1e-6 * sizes)
+        # Rounded values, which are level over that line, have had it widened.
+        if closer.spacing <= noise.spacing and 10 * closer.level < noise.level:
+            return closer
     return noise
 
 
@@ -204,7 +229,7 @@ def _verdict(problem: Problem, state: LeastSquaresState, stop: Stop, doubt: Doub
     if rescue.noise and doubt.rank == doubt.dead.size and _reach(state) < 1:
         # Noise can hide a rise. It must then do that no other descent has ended lower.
         promise = state.region.full_step.predicted
-        if unmoved and promise < 0.02 * state.cost:
+        if unmoved and promise < min(0.02 * state.cost, 10 * rescue.margin):
             return stop
         return verdict.stuck(rescue.noise, f"a full step promises a gain of {promise:.3g}")
     same_everywhere = not doubt.tied.any() or rescue.is_structural(doubt)

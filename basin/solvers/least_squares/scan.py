@@ -51,6 +51,7 @@ class Scan:
         self._problem, self._state, self._loss = problem, state, loss
         self._space, self._solvable = problem.log.space, solvable.copy()
         self._precision = problem.log.differences.precision("residual")
+        self._noise = problem.log.differences.noise("residual")
         box, open_side = problem.box, np.full(solvable.size, np.inf)
         self._lower = self._space.to_user(-open_side if box is None else box.lower)
         self._upper = self._space.to_user(open_side if box is None else box.upper)
@@ -162,7 +163,8 @@ class Scan:
 
     def _agree(self, values: Vector, expected: Vector) -> bool:
         allowed = min(self._precision**0.5, 10 * self._precision + 1e-10)
-        return bool(np.abs(values - expected).max() <= allowed * np.abs(expected).max())
+        allowed = allowed * np.abs(expected).max() + 10 * self._noise
+        return bool(np.abs(values - expected).max() <= allowed)
 
     def _changes(self, x: Vector, residual: Vector, steps: Matrix) -> Matrix:
         values = self._problem.residual_batch(self._in_search_units(x + steps))
