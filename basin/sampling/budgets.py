@@ -26,7 +26,7 @@ class Budgets(NamedTuple):
     def affordable(self, state: State) -> float:
         """How many evaluations there will be in all, if they go on at the pace so far."""
         nfev = state.evaluation_log.counts.nfev
-        if not (nfev and state.elapsed):
+        if not (nfev and state.elapsed) or self.seconds == math.inf:
             return self.evaluations
         return min(self.evaluations, nfev * self.seconds / state.elapsed)
 

@@ -18,6 +18,8 @@ from basin.sampling.lagrangian import AdaptiveLagrangian
 from basin.sampling.sampler import Sampler, Start
 from basin.sampling.stopping import RunHistory, explain
 
+_FOR_NOISE = "method='cma-es' with noise='reevaluate'"
+
 
 class Adjustment(Protocol):
     """A record that corrects a sampler after each update that had a value to learn from."""
@@ -149,7 +151,9 @@ class GenerationSampler(Sampler):
     def stop(self, solver: Any) -> Stop | None:
         history = self.history
         finding = history.converged(solver.tol_x, solver.tol_fun) or history.stalled()
-        return None if finding is None else explain(finding, history, solver.tol_x, solver.tol_fun)
+        if finding is None:
+            return None
+        return explain(finding, history, solver.tol_x, solver.tol_fun, _FOR_NOISE)
 
     def inject(self, solver: Any, candidates: Candidates) -> None:
         self.injected += [candidates.take([row]) for row in range(len(candidates))]

@@ -27,6 +27,8 @@ _DAMPING, _K_1, _K_2 = 5.0, 100.0, 5.0
 _MOST_GROWTH = 1e15
 #: A rise of ω that outweighs the fall that its adaptation may make in the same generation.
 _SHARPER = 8.0
+#: The mean's violation grows to this many times the first generation's largest only if ω is weak.
+_RUNNING_OFF = 10.0
 #: The least spread that is reported while infeasible, since a large constraint needs tiny steps.
 _SPREAD_WHILE_INFEASIBLE = 1e-10
 
@@ -41,6 +43,7 @@ class AdaptiveLagrangian(Record):
 
     subspace: Subspace | None = None
     highest = -math.inf
+    first_violation = math.inf
 
     def __init__(self, domain: Domain) -> None:
         self.n = domain.n
@@ -52,7 +55,7 @@ class AdaptiveLagrangian(Record):
 
     def terms(self, candidates: Candidates) -> Vector:
         """H - f at each candidate, and NaN at a rejected one."""
-        known, constraints = self._usable(candidates)
+        known, constraints = self.usable(candidates)
         terms = np.full(len(candidates), np.nan)
         if known.any():
             if not self.factors.size:
@@ -67,7 +70,7 @@ class AdaptiveLagrangian(Record):
 
     def is_feasible(self, candidates: Candidates) -> Mask:
         """Which candidates meet every inequality, and every equality within its tolerance."""
-        known, constraints = self._usable(candidates)
+        known, constraints = self.usable(candidates)
         if known.any():
             violations = self._violations(constraints)
             holds = violations[:, : self.inequalities].max(axis=1, initial=0.0) == 0
@@ -89,16 +92,19 @@ class AdaptiveLagrangian(Record):
             return False  # the costs are on a plateau, whatever the constraints add
         return bool(usable.size < values.size or usable.min() < usable.max())
 
-    def sharpen(self) -> None:
-        """Raise every ω, for a search that sees no more differences in H.
+    def is_running_off(self) -> bool:
+        """Whether the violation has grown far beyond the first, since f falls faster than H rises."""
+        if self.last is None:
+            return False
+        return self._largest_violation(self.last[1]) > _RUNNING_OFF * self.first_violation
 
-        H is flat at its minimum, so such points may still differ in their costs and violations.
-        """
+    def sharpen(self) -> None:
+        """Raise every ω at once."""
         self.factors = np.minimum(_SHARPER * self.factors, _MOST_GROWTH * self.first_factors)
 
     def _update(self, generation: Candidates, selected: Indices, weights: Vector) -> None:
         """Adapt to a generation whose ``selected`` rows have just moved the mean."""
-        known, constraints = self._usable(generation)
+        known, constraints = self.usable(generation)
         if not known[selected].all():
             return
         violations = self._violations(constraints).max(axis=1)
@@ -151,6 +157,13 @@ class AdaptiveLagrangian(Record):
         inequality = np.arange(constraints.shape[-1]) < self.inequalities
         return np.where(inequality, np.maximum(constraints, 0), np.abs(constraints))
 
+    def _largest_violation(self, constraints: Matrix) -> float:
+        """In units in which all constraints weighed alike at first."""
+        with np.errstate(over="ignore"):
+            return float(
+                (self._violations(constraints) * np.sqrt(self.first_factors)).max(initial=0)
+            )
+
     def _adapt_factors(
         self, cost: float, now: Vector, last_cost: float, last: Vector, ranges: Vector
     ) -> None:
@@ -177,6 +190,7 @@ class AdaptiveLagrangian(Record):
         with np.errstate(over="ignore", under="ignore"):
             self.factors = np.clip(cost_range / ranges / ranges, 1e-150, 1e150)
         self.first_factors = self.factors.copy()
+        self.first_violation = self._largest_violation(np.abs(constraints))
         self.multipliers = np.zeros(ranges.size)
         self.last, self.restoring = None, False
 
@@ -191,7 +205,7 @@ class AdaptiveLagrangian(Record):
             counted = self._counted(constraints)
             return (counted * (self.multipliers + 0.5 * self.factors * counted)).sum(axis=-1)
 
-    def _usable(self, candidates: Candidates) -> tuple[Mask, Matrix]:
+    def usable(self, candidates: Candidates) -> tuple[Mask, Matrix]:
         """Which candidates have finite values throughout, and a row of constraints for each."""
         known = np.isfinite(candidates.costs)
         if not known.any():

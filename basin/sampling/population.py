@@ -6,21 +6,18 @@ from typing import Any
 import numpy as np
 
 from basin._core.linalg.ranking import ranking
-from basin._typing import Matrix, Vector
+from basin._typing import Indices, Matrix, Vector
 from basin.framework.solver import StoredPoints
-from basin.framework.termination import Stop, TerminationReason
+from basin.framework.termination import Stop
 from basin.sampling.candidates import Candidates, join
 from basin.sampling.design import latin_hypercube
 from basin.sampling.generation import GenerationSampler
-from basin.sampling.sampler import Start
+from basin.sampling.sampler import Start, whole_rounds
+from basin.sampling.settling import Settling
 from basin.sampling.state import SamplerState
 
-#: A population that has grown this much wider than it began is following no minimum.
-_DIVERGED = 1e20
-#: A trial's parent is forgotten once this many generations' worth of others have been bred.
-_MEMORY = 4
-#: Scores that agree to these shares of their size, in each precision, differ only by rounding.
-_DOUBLE, _SINGLE = 1e-13, 5e-7
+#: A trial counts as lost once this many later ones are out, beside two generations.
+_MOST_OUT = 1024
 
 
 class PopulationSampler(GenerationSampler):
@@ -35,17 +32,18 @@ class PopulationSampler(GenerationSampler):
         batch_size: A generation is a whole multiple of this. Some members then have several trials.
         mean: The best member, or the centre of the design while there is none.
         width: That of the design, as a share of the first.
-        bred: For each recent trial, its parent's place and then what :meth:`breed` has noted.
+        bred: For each trial that is out, its parent's place and then what :meth:`breed` has noted.
         turn: The place of the next parent.
     """
 
     def __init__(self, start: Start) -> None:
         super().__init__(start)
-        self.size, self.batch_size, self.sigma = start.popsize, 1, start.sigma
+        self.size, self.sigma, self.settling = start.popsize, start.sigma, Settling()
+        self.fill_rounds(start.batch_size)
         self.reals = np.arange(start.domain.n) if start.lattice is None else start.lattice.reals
         self.narrow(start.mean, 1.0)
 
-    def breed(self, parents: Any) -> tuple[Matrix, Matrix]:
+    def breed(self, parents: Indices) -> tuple[Matrix, Matrix]:
         """A trial for each of these places, and a row of notes on how each was made."""
         raise NotImplementedError
 
@@ -57,10 +55,14 @@ class PopulationSampler(GenerationSampler):
         """How many members are to go into the next generation."""
         return self.size
 
+    def will_shrink(self) -> bool:
+        """Whether there are to be fewer members later on."""
+        return False
+
     def fill_rounds(self, batch_size: int) -> None:
         """Make each generation from now on a whole multiple of ``batch_size``."""
         self.batch_size = batch_size
-        self.popsize = math.ceil(self.size / batch_size) * batch_size
+        self.popsize = whole_rounds(self.size, batch_size)
 
     def narrow(self, mean: Vector, spread: float) -> None:
         self.mean, self.width, self.turn = mean.copy(), spread, 0
@@ -78,8 +80,8 @@ class PopulationSampler(GenerationSampler):
         trials, notes = self.breed(parents)
         notes = np.column_stack([parents, notes]).tolist()
         self.bred.update(zip(map(np.ndarray.tobytes, trials), notes, strict=True))
-        if len(self.bred) > 2 * _MEMORY * self.popsize:
-            self.bred = dict(list(self.bred.items())[-_MEMORY * self.popsize :])
+        if len(self.bred) > 2 * (most := _MOST_OUT + 2 * self.popsize):
+            self.bred = dict(list(self.bred.items())[-most:])
         return np.concatenate([trials, self._design(vacancies)]) if vacancies else trials
 
     def update(self, generation: Candidates, values: Vector) -> float:
@@ -92,8 +94,6 @@ class PopulationSampler(GenerationSampler):
         self.fill_rounds(self.batch_size)
         kept = _without_the_worst(kept, scores[kept], self.size)
         self._take(everyone.take(kept), scores[kept])
-        if self.lagrangian is not None and self._is_level():
-            self.lagrangian.sharpen()
         if not self.reals.size or self.members is None:
             return self.width
         ranges = np.ptp(self.members.internal, axis=0) / self.first_stds
@@ -112,20 +112,13 @@ class PopulationSampler(GenerationSampler):
         """A population also collapses on a slope, once its members have become too much alike."""
         return False
 
+    def tell(self, solver: Any, told: Candidates) -> bool:
+        super().tell(solver, told)
+        self.settling.review(self, solver)
+        return True
+
     def stop(self, solver: Any) -> Stop | None:
-        if self.history.spread > _DIVERGED:
-            return Stop(
-                TerminationReason.UNBOUNDED,
-                f"the population grew to {self.history.spread:.3g} times its first width: "
-                "the objective seems to have no minimum, or sigma was far too small",
-            )
-        stop = super().stop(solver)
-        if stop is None:
-            return self._closed_gap(solver.tol_fun)
-        is_early = stop.reason is TerminationReason.COST_TOLERANCE and self._is_early(
-            solver.tol_fun
-        )
-        return None if is_early else stop
+        return self.settling.stop(self, super().stop(solver), solver.tol_fun)
 
     def centre(self) -> tuple[Vector, float]:
         if self.members is None:
@@ -146,57 +139,16 @@ class PopulationSampler(GenerationSampler):
         self.incumbent.due = None
         self._take(Candidates(internal, points).evaluated(costs), costs)
 
-    def _is_early(self, tol_fun: float) -> bool:
-        """Whether the values are close together only because they are tiny.
-
-        At a minimum, values within ``tol_fun`` come from points within about its square root.
-        """
-        history, root = self.history, math.sqrt(tol_fun)
-        negligible = max(root * abs(history.level), tol_fun**2 * min(history.scale, 1.0))
-        return history.spread > 10 * root and history.recent_range() > negligible
-
-    def _resolution(self) -> float:
-        """The least difference between scores that is more than rounding."""
-        costs = self.members.costs
-        with np.errstate(over="ignore"):
-            is_single = (costs.astype(np.float32) == costs).all() and costs.min() < costs.max()
-        size = abs(self.scores.min())
-        return _SINGLE * size if is_single else _DOUBLE * max(size, min(self.history.scale, 1.0))
-
-    def _is_level(self, tolerance: float = 0.0) -> bool:
-        """Whether the members' scores agree to within rounding or the ``tolerance``."""
-        if self.members is None or len(self.members) < self.size:
-            return False
-        return np.ptp(self.scores) <= max(self._resolution(), tolerance)
-
-    def _closed_gap(self, tol_fun: float) -> Stop | None:
-        """The stop of a run whose least Lagrangian is the cost of its best feasible point.
-
-        The first bounds the constrained minimum from below, and the second from above.
-        """
-        tolerance = tol_fun * min(self.history.scale, 1.0)
-        if self.lagrangian is None or not (tolerance and self._is_level(tolerance)):
-            return None
-        gap = abs(self.incumbent.value - self.scores.min())
-        allowed = max(self.incumbent.negligible(self), self._resolution(), tolerance)
-        if self.lagrangian.restoring or not gap <= allowed < math.inf:
-            return None
-        return Stop(
-            TerminationReason.COST_TOLERANCE,
-            f"the population has settled at a Lagrangian within {gap:.3g} of the best feasible "
-            f"value, inside the tolerance {allowed:.3g}",
-        )
-
     def _design(self, count: int) -> Matrix:
         region = self.domain.region(self.mean, self.width * self.sigma)
         return latin_hypercube(self.random, count, *region)
 
-    def _contests(self, everyone: Candidates, scores: list[float]) -> Any:
+    def _contests(self, everyone: Candidates, scores: list[float]) -> Indices:
         """The row of ``everyone`` that holds each place, after the members have been challenged."""
         count, internal = self.scores.size, everyone.internal
         holders, successes, notes = list(range(count)), [], []
         for row in range(count, len(scores)):
-            bred = self.bred.get(internal[row].tobytes())
+            bred = self.bred.pop(internal[row].tobytes(), None)
             if bred is None and (len(holders) < self.size or not count):
                 holders.append(row)
                 continue
@@ -218,7 +170,7 @@ class PopulationSampler(GenerationSampler):
             self.mean = members.internal[scores.argmin()].copy()
 
 
-def _without_the_worst(rows: Any, scores: Vector, size: int) -> Any:
+def _without_the_worst(rows: Indices, scores: Vector, size: int) -> Indices:
     """The ``size`` best rows. Few change their places, by which late trials find their parents."""
     if rows.size <= size:
         return rows

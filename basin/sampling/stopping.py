@@ -31,13 +31,22 @@ class RunHistory(CostHistory, Record):
         restore_kernel(self, saved)
 
 
-def explain(finding: str, history: CostHistory, tol_x: float, tol_fun: float) -> Stop:
-    """The stop for what ``history.converged`` or ``history.stalled`` has found."""
+def explain(
+    finding: str,
+    history: CostHistory,
+    tol_x: float,
+    tol_fun: float,
+    for_noise: str = "noise='reevaluate'",
+) -> Stop:
+    """The stop for what ``history.converged`` or ``history.stalled`` has found.
+
+    ``for_noise`` is what to try if the objective seems noisy.
+    """
     if finding in ("steps", "values") and history.least == -math.inf:
         return Stop(
             TerminationReason.NO_IMPROVEMENT,
             "the best value did not come again at the same point, so the objective is noisy: try "
-            "noise='reevaluate'",
+            f"{for_noise}",
         )
     if finding == "steps":
         return Stop(
@@ -55,7 +64,7 @@ def explain(finding: str, history: CostHistory, tol_x: float, tol_fun: float) ->
         return Stop(
             TerminationReason.NO_IMPROVEMENT,
             f"the steps have shrunk to nothing while the values still vary by "
-            f"{history.recent_range():.3g}, so the objective is noisy: try noise='reevaluate'",
+            f"{history.recent_range():.3g}, so the objective is noisy: try {for_noise}",
         )
     if finding == "rejected":
         return Stop(
@@ -70,7 +79,7 @@ def explain(finding: str, history: CostHistory, tol_x: float, tol_fun: float) ->
     return Stop(
         TerminationReason.NO_IMPROVEMENT,
         f"the values have not improved for at least {history.patience} generations: if the "
-        "objective is noisy, try noise='reevaluate', and if it is rugged, a larger popsize",
+        f"objective is noisy, try {for_noise}, and if it is rugged, a larger popsize",
     )
 
 

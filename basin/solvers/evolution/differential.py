@@ -84,8 +84,12 @@ class DifferentialSampler(PopulationSampler):
         self.archive = archive[ranking(self.random.uniform(len(archive)))[: self.size]]
 
     def next_size(self) -> int:
-        size = round(self.first_size + self.progress * (self.last_size - self.first_size))
+        surplus = (self.first_size - self.last_size) * (1 - self.progress) ** 2
+        size = self.last_size + round(surplus)
         return size if size >= _LEAST_GROWTH * self.size else min(size, self.size)
+
+    def will_shrink(self) -> bool:
+        return self.size > self.last_size
 
     def _factors_and_rates(self, count: int) -> tuple[Vector, Vector]:
         """F from a Cauchy and CR from a normal distribution, around a random cell's means."""
@@ -147,12 +151,12 @@ class DifferentialEvolution(SamplingSolver[PopulationState]):
         assert state.start is not None
         budgets, first = self.budgets, state.start
         spent, affordable = budgets.share_spent(state), budgets.affordable(state)
-        growth = 1.0
+        growth, share = 1.0, self.share_of_round(problem)
         if self.popsize is None and affordable < math.inf:  # which may differ from what was thought
-            growth = self._popsize_for(first.domain.n, affordable) / first.popsize
+            growth = max(self._popsize_for(first.domain.n, affordable), share) / first.popsize
         for run in state.sampler.runs:
             core = run.core
-            core.fill_rounds(problem.batch_size)
+            core.fill_rounds(share)
             core.began_at = min(core.began_at, spent)
             core.first_size = max(round(growth * core.usual_size), _FEWEST)
             if budgets.are_limited:
