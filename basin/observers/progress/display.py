@@ -6,6 +6,8 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import Any, Protocol, TextIO
 
+from basin.framework.text import inert
+
 _MOST_PARAMETERS = 8
 
 
@@ -50,7 +52,7 @@ class Report:
     def point(self) -> str:
         """The first few named parameters of the best point, or nothing."""
         items = list((self.params or {}).items())
-        shown = [f"{_inert(name)}={value:.6g}" for name, value in items[:_MOST_PARAMETERS]]
+        shown = [f"{inert(name)}={value:.6g}" for name, value in items[:_MOST_PARAMETERS]]
         return " ".join(shown + ["..."] * (len(items) > len(shown)))
 
     def line(self) -> str:
@@ -72,11 +74,6 @@ def _rate(a_second: float) -> str:
     )
     rate = a_second * seconds
     return f"{rate:,.0f}/{unit}" if rate >= 100 else f"{rate:.3g}/{unit}"
-
-
-def _inert(text: str) -> str:
-    """``text``, which may quote a user's exception, with its control characters spelt out."""
-    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
 
 
 class Display(Protocol):
@@ -101,7 +98,7 @@ class Lines:
             self._write(report.line())
 
     def close(self, report: Report, message: str) -> None:
-        self._write(f"{report.line()}\nstopped: {_inert(message)}")
+        self._write(f"{report.line()}\nstopped: {inert(message)}")
 
     def _write(self, text: str) -> None:
         if self._stream is not None:
@@ -121,7 +118,7 @@ class Notebook:
         self._handle.update({"text/plain": report.line()}, raw=True)
 
     def close(self, report: Report, message: str) -> None:
-        text = f"{report.line()}\nstopped: {_inert(message)}"
+        text = f"{report.line()}\nstopped: {inert(message)}"
         self._handle.update({"text/plain": text}, raw=True)
 
 
@@ -172,7 +169,7 @@ class Terminal:
         if report.params:
             rows.append(Text(report.point()))
         if message is not None:
-            rows.append(Text(_inert(message)))
+            rows.append(Text(inert(message)))
         elif report.time_left is not None:
             rows.append(ProgressBar(report.elapsed + report.time_left, report.elapsed))
         self._live.update(Panel(Group(*rows), title="basin", title_align="left", width=84))
