@@ -10,6 +10,7 @@ import numpy as np
 
 from basin._typing import Matrix, Vector
 from basin.framework.space.box import Box
+from basin.framework.text import inert
 
 if TYPE_CHECKING:
     from basin.framework.result import Result
@@ -67,17 +68,19 @@ def report(result: "Result") -> str:
         f"x[{j}]" if fit.names is None else repr(fit.names[j])[1:-1]
         for j in range(min(n, _MOST_ROWS))
     ]
-    lines = [f"{'Converged' if result.success else 'Not converged'}: {result.message}", ""]
-    lines += _table([("parameter", "value", "std. error", "", ""), *_rows(result, fit, names)])
+    lines = [f"{'Converged' if result.success else 'Not converged'}: {inert(result.message)}", ""]
+    lines += text_table(
+        [("parameter", "value", "std. error", "", ""), *parameter_rows(result, fit, names)]
+    )
     if n > len(names):
         lines.append(f"and {n - len(names):,} more")
-    lines += ["", *_table(list(_figures(result, fit)))]
+    lines += ["", *text_table(list(figure_rows(result, fit)))]
     if result.covariance is not None and (pairs := _correlations(result.covariance, names)):
-        lines += ["", "Strong correlations", *_table(pairs)]
+        lines += ["", "Strong correlations", *text_table(pairs)]
     return "\n".join(lines)
 
 
-def _rows(result: "Result", fit: Fit, names: list[str]) -> Iterator[tuple[str, ...]]:
+def parameter_rows(result: "Result", fit: Fit, names: list[str]) -> Iterator[tuple[str, ...]]:
     box, fixed = fit.bounds, getattr(result.state, "fixed", None)
     free = result.x.size - (0 if fixed is None else fixed.sum())
     for j, name in enumerate(names):
@@ -98,7 +101,7 @@ def _rows(result: "Result", fit: Fit, names: list[str]) -> Iterator[tuple[str, .
         yield name, f"{value:.{digits}g}", shown, share, ", ".join(notes)
 
 
-def _figures(result: "Result", fit: Fit) -> Iterator[tuple[str, str]]:
+def figure_rows(result: "Result", fit: Fit) -> Iterator[tuple[str, str]]:
     residuals = result.residuals
     assert residuals is not None
     squares = float(np.vdot(residuals, residuals))
@@ -133,7 +136,7 @@ def _correlations(covariance: Matrix, names: list[str]) -> list[tuple[str, ...]]
     return [(f"{names[i]}, {names[j]}", f"{correlation[i, j]:+.4f}") for i, j in pairs[:10]]
 
 
-def _table(rows: list[Any]) -> list[str]:
+def text_table(rows: list[Any]) -> list[str]:
     """Lines with the first and any fifth column flush left, and the numbers between flush right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     pads = (str.ljust, str.rjust, str.rjust, str.rjust, str.ljust)

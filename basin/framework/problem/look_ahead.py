@@ -7,6 +7,7 @@ import numpy as np
 
 from basin._typing import Matrix, Vector
 from basin.evaluation.batch import Batch, Task
+from basin.evaluation.outputs import value_in
 from basin.framework.problem.problem import Problem
 
 
@@ -74,7 +75,7 @@ class LookAhead:
     def call(self, task: Task, x: Vector) -> Any:
         if (key := (task.kinds, x.tobytes())) not in self._known:
             return self._counter.call(task, x)
-        value, scale = self._known[key], self._counter.log_scale
+        value, scale = value_in(self._known[key]), self._counter.log_scale
         return value if scale is None or value is None else scale.chain_rule(task.kinds, x, value)
 
     def evaluate(self, task: Task, points: Matrix, probe: bool, penalties: Any = None) -> Batch:
@@ -83,11 +84,11 @@ class LookAhead:
         keys = [(task.kinds, x.tobytes()) for x in points]
         rows = [row for row, key in enumerate(keys) if not (probe and key in self._known)]
         if rows:
-            values = self._counter.evaluate(task, points[rows], probe, penalties).values
-            self._known.update(zip([keys[row] for row in rows], values, strict=True))
+            new = self._counter.evaluate(task, points[rows], probe, penalties)
+            self._known.update({keys[row]: new.get(place) for place, row in enumerate(rows)})
             if task.name == "constrained":  # its first part is the objective's own value
-                for row, value in zip(rows, values, strict=True):
+                for row, value in zip(rows, new.values, strict=True):
                     self._known[task.counters[:-1], keys[row][1]] = value and value[0]
         batch = Batch(task, points)
-        batch.values[:] = [self._known[key] for key in keys]
+        batch.put_rows(0, [self._known[key] for key in keys])
         return batch
