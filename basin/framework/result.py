@@ -2,7 +2,6 @@
 
 import copy
 import math
-import reprlib
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
@@ -12,9 +11,11 @@ from basin._typing import Matrix, Vector
 from basin.evaluation.batch import Failure
 from basin.framework.fit_report import Fit, report
 from basin.framework.problem.constraints import FEASIBILITY_TOLERANCE
+from basin.framework.result_tables import as_html, brief
 from basin.framework.space.view import for_the_user
 from basin.framework.state import State
 from basin.framework.termination import Stop, TerminationReason
+from basin.framework.text import inert
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,15 +104,18 @@ class Result:
             "popt, pcov = result.x, result.covariance, or import curve_fit from basin.compat.scipy"
         )
 
+    def _repr_html_(self) -> str:
+        return as_html(self)
+
     def __repr__(self) -> str:
         rows: dict[str, Any] = {
-            "message": self.message,
+            "message": inert(self.message),
             "success": self.success,
             "reason": self.reason and self.reason.name,
             "fun": self.fun,
             "x": self.x,
             "params": self.params,
-            "info": None if self.info is None else _INFO.repr(self.info),
+            "info": None if self.info is None else brief(self.info),
             "stderr": self.stderr,
             "rank": self.rank,
             "nit": self.nit,
@@ -128,10 +132,6 @@ class Result:
         return "\n".join(
             f"{name:>{width}}: {_format(value, indent=width + 2)}" for name, value in rows.items()
         )
-
-
-_INFO = reprlib.Repr()
-_INFO.maxdict, _INFO.maxstring, _INFO.maxother = 12, 60, 60
 
 
 def _format(value: Any, indent: int) -> str:

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import numpy as np
 
@@ -313,8 +313,8 @@ class Problem:
 
     def constraint_batch(self, points: Matrix) -> ConstraintValues:
         """The constraints alone at each row. The objective is called only if it returns some."""
-        if isinstance(self.counter, SimulatingEvaluator):
-            return self.counter.constraints_at(points)
+        if isinstance(self.constraints, WithReturned):
+            return cast(SimulatingEvaluator, self.counter).constraints_at(points)
         batch = self.counter.evaluate(self._tasks["constraints"], points, True)
         return stack_constraints(batch.values)
 
