@@ -48,6 +48,11 @@ class Contents:
         """The number of the last one, or 0."""
         return self._iterations[-1][0] if self._iterations else 0
 
+    def elapsed(self) -> float | None:
+        """The seconds that the run had taken by then, or None."""
+        with reading(self.path):
+            return iteration_in(self._iterations[-1]).elapsed if self._iterations else None
+
     def entries(self) -> list[Entry]:
         """Every evaluation, in the order in which they ended."""
         with reading(self.path):

@@ -8,6 +8,7 @@ import contextlib
 import errno
 import os
 import sys
+import time
 import weakref
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,6 +18,9 @@ from basin._core.runtime.sharing import set_read_lock
 # The bytes that each connection to a database in WAL mode keeps a read lock on, as the start and
 # the length. They are part of SQLite's file format: see https://sqlite.org/walformat.html.
 _SHARED_BYTES = {"": (0x4000_0002, 510), "-shm": (128, 1)}
+
+#: Seconds between tries for a lock, which :func:`is_in_use` may be holding for a moment.
+_PAUSES = (0.001, 0.01, 0.1)
 
 _descriptors: "weakref.WeakSet[_Descriptor]" = weakref.WeakSet()
 
@@ -43,7 +47,7 @@ def locked(path: Path) -> Iterator[None]:
     """
     if not path.parent.is_dir():
         raise FileNotFoundError(f"the checkpoint {path} cannot be made: create its directory")
-    lock = path.with_name(f"{path.name}-lock")
+    lock = _lock_of(path)
     try:
         held = _acquire(lock)
     except OSError as error:
@@ -59,12 +63,38 @@ def locked(path: Path) -> Iterator[None]:
             _release(held, lock)
 
 
+def is_in_use(path: Path) -> bool | None:
+    """Whether a live run has the checkpoint, or None if that cannot be told. It makes no file."""
+    try:
+        held = _Descriptor(_lock_of(path), os.O_RDONLY)
+    except OSError as error:
+        return False if isinstance(error, FileNotFoundError) else None
+    try:
+        return not _is_free(held.number)
+    except OSError:
+        return None
+    finally:
+        held.close()
+
+
+def _lock_of(path: Path) -> Path:
+    return path.with_name(f"{path.name}-lock")
+
+
+def _lock_soon(descriptor: int) -> bool:
+    for pause in _PAUSES:
+        if _try_to_lock(descriptor):
+            return True
+        time.sleep(pause)
+    return _try_to_lock(descriptor)
+
+
 def _acquire(lock: Path) -> _Descriptor | None:
     while True:
         with contextlib.ExitStack() as undo:
             held = _Descriptor(lock, os.O_RDWR | os.O_CREAT)
             undo.callback(held.close)
-            if not _try_to_lock(held.number):
+            if not _lock_soon(held.number):
                 return None
             # Its last holder may have removed it since it was opened.
             with contextlib.suppress(FileNotFoundError):
@@ -78,6 +108,11 @@ if sys.platform == "win32":
 
     _try_to_lock = windows.try_to_lock
 
+    def _is_free(descriptor: int) -> bool:
+        if is_free := _lock_soon(descriptor):
+            windows.unlock(descriptor)
+        return is_free
+
     def _release(held: _Descriptor, lock: Path) -> None:
         windows.unlock(held.number)
         held.close()
@@ -88,12 +123,15 @@ if sys.platform == "win32":
 else:
     import fcntl
 
-    def _try_to_lock(descriptor: int) -> bool:
+    def _try_to_lock(descriptor: int, kind: int = fcntl.LOCK_EX) -> bool:
         try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
         except BlockingIOError:
             return False
         return True
+
+    def _is_free(descriptor: int) -> bool:
+        return _try_to_lock(descriptor, fcntl.LOCK_SH)
 
     def _release(held: _Descriptor, lock: Path) -> None:
         with contextlib.suppress(OSError):
