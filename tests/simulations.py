@@ -7,6 +7,7 @@ from scipy.optimize import NonlinearConstraint
 
 import basin
 from basin.api.methods.table import methods_that_honour
+from tests.helpers import assert_same_run
 
 X0 = [2.0, 2.0, 2.0]
 BOX = [(-3, 3)] * 3
@@ -71,3 +72,24 @@ def options_for(method, **more):
 
 def assert_info_is_of_x(result):
     np.testing.assert_array_equal(result.info["at"], result.x)
+
+
+def check_outputs_on_workers(**where):
+    """Workers give the serial run, with failures and with declared constraints too."""
+
+    def fragile(x):  # which travels by value, since a worker may not find this module
+        if x[0] > 2.2:
+            raise RuntimeError("the mesh is broken")
+        outputs = basin.Outputs(x.sum(), nonpositive=[x @ x - 1], info={"at": x})
+        return math.nan if x[1] > 2.2 else outputs
+
+    level = {"type": "eq", "fun": lambda x: x[2]}
+    for method, declared in [("cma-es", ()), ("cma-es", level), ("sqp", ())]:
+        options = options_for(method, on_error="reject", max_evals=30, constraints=declared)
+        result = basin.minimize(fragile, X0, **where, **options)
+        assert_same_run(result, basin.minimize(fragile, X0, **options))
+        assert_info_is_of_x(result)
+    result = basin.minimize(fragile, X0, **where, **options | {"method": None}, asynchronous=True)
+    assert result.nfev == 30
+    assert result.constraint_violation == max(result.x @ result.x - 1, 0)
+    assert_info_is_of_x(result)

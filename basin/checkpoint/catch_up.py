@@ -80,6 +80,7 @@ def _constraints_at(problem: Problem, x: Vector, entries: list[Entry]) -> Constr
 
 def _count_again(problem: Problem, entries: list[Entry]) -> None:
     log, tasks = problem.log, {kind_of(task): task for task in problem.tasks.values()}
+    log.prepaid = 0
     vars(log.counts).update(dict.fromkeys(vars(log.counts), 0))
     for kind, calls in Counter(entry.kind for entry in entries).items():
         if kind in tasks:

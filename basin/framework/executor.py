@@ -179,7 +179,8 @@ class Loop(Generic[StateT]):
         criteria = criteria or solver.default_criteria()
         problem.begin_again(definition)
         solver.validate(problem, new)
-        iterations = state.nit
+        iterations, new.improved_at = state.nit, state.nit + state.started
+        log.prepaid, log.counts.cost = log.counts.cost, 0
         new.evaluation_log, new.seed, new.elapsed = log, state.seed, state.elapsed
         replace_state(state, new)
         self.solver, self._criteria[:], log.must_begin_again = solver, criteria, False
@@ -270,6 +271,8 @@ class Loop(Generic[StateT]):
 
     def _fix_result(self, stop: Stop) -> None:
         log = self.state.evaluation_log
+        if log.prepaid:
+            log.count_prepaid()
         if log.best.x is None and log.counts.nfev and stop.reason not in _OWN_EXPLANATION:
             stop = no_finite_value(log)
         self._stop = stop

@@ -157,7 +157,7 @@ def result_of(
             "reason": stop and stop.reason,
             "message": stop.message if stop else "the run has not ended",
             "nit": state.nit,
-            "nfev": log.counts.nfev,
+            "nfev": log.counts.nfev + log.prepaid,
             "njev": log.counts.njev,
             "nhev": log.counts.hessian,
             "constraint_violation": log.best.violation,

@@ -19,6 +19,7 @@ from tests.helpers import rosenbrock
 from tests.processes import eventually
 from tests.programs import run_python
 from tests.searches import CallLog, Cost, Given, column, evaluate
+from tests.simulations import check_outputs_on_workers
 
 
 def chosen(**options):
@@ -211,5 +212,6 @@ def test_a_registered_backend(backend, tmp_path, monkeypatch):
     np.testing.assert_array_equal(result.state.costs, [np.nan, 6, 3, 2])
     assert (result.nfev, len(result.failures)) == (40, 10)
     assert len(log.lines) == len(set(log.lines))
+    check_outputs_on_workers(n_jobs=2, backend="custom")
     with pytest.raises(ValueError, match="cannot be enforced"):
         chosen(n_jobs=2, backend="custom", eval_timeout=1)

@@ -13,7 +13,8 @@ SPELT = r"<img src=x onerror=f()>&\x1b[2J\x9b\u202e\r\n"
 
 def rows_of(result):
     page = ElementTree.fromstring(result._repr_html_())
-    assert {each.tag for each in page.iter()} <= {*["div", "p", "b", "table", "thead", "tbody", "tr", "th", "td"]}
+    tags = {"div", "p", "b", "table", "thead", "tbody", "tr", "th", "td"}
+    assert {each.tag for each in page.iter()} <= tags
     rows = [[cell.text or "" for cell in row] for row in page.iter("tr")]
     return "".join(page.find("p").itertext()), {row[0]: row[1:] for row in rows}
 

@@ -137,6 +137,8 @@ class EvaluationLog(Record):
         kept: Which residuals count, if those that are NaN at the start are left out.
         output_sizes: How many constraints of each kind the objective returns, once that is known.
         must_begin_again: Whether it has returned some, and the solver has yet to hear of them.
+        prepaid: The calls from before the run began again that are not in ``counts`` yet. Each
+            goes back as it is asked for, so a solver that plans by the count makes its usual run.
         simulations: Recent evaluations, unless it is known to return no constraints.
         infos: The ``info`` of the points that are the best, or may still become it.
     """
@@ -144,6 +146,7 @@ class EvaluationLog(Record):
     kept: Mask | None = None
     output_sizes: Sizes | None = None
     must_begin_again = False
+    prepaid = 0
     simulations: SimulationMemory | None = None
     infos: Sequence[PointInfo] = ()
 
@@ -159,6 +162,12 @@ class EvaluationLog(Record):
     def returns_constraints(self) -> bool:
         """Whether the objective is known to return constraints."""
         return self.output_sizes is not None and any(self.output_sizes)
+
+    def count_prepaid(self, most: int | None = None) -> None:
+        """Put so many of the ``prepaid`` calls into the counts, or all of them."""
+        calls = self.prepaid if most is None else min(most, self.prepaid)
+        self.counts.cost += calls
+        self.prepaid -= calls
 
     def keep_infos(
         self, points: Matrix, costs: Vector, infos: Mapping[int, Any], probes: bool | Mask = False

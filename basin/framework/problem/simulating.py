@@ -49,9 +49,12 @@ class SimulatingEvaluator(CountingEvaluator):
     def evaluate(
         self, task: Task, points: Matrix, probe: bool, penalties: Vector | None = None
     ) -> Batch:
-        paid = self._paid_rows(task, points) if calls_objective(task) else {}
-        if not paid:
+        if not calls_objective(task):
             return super().evaluate(task, points, probe, penalties)
+        paid = self._paid_rows(task, points)
+        if not paid:
+            return self._simulate(task, points, probe, penalties)
+        self.log.count_prepaid(len(paid))
         rows, batch = list(paid.values()), Batch(task, self.log.space.to_user(points))
         if task.name == "constrained":
             self._add_declared(paid, points)
@@ -63,7 +66,7 @@ class SimulatingEvaluator(CountingEvaluator):
             before = self.log.counts.nfev - len(rows)
             self.consider_batch(points[rows], answered, _of_rows(penalties, rows), before)
         if new := sorted(set(range(len(points))) - set(rows)):
-            evaluated = super().evaluate(task, points[new], probe, _of_rows(penalties, new))
+            evaluated = self._simulate(task, points[new], probe, _of_rows(penalties, new))
             for place, row in enumerate(new):
                 batch.put(row, evaluated.get(place))
         # Only now, since a step that the budget cuts short will ask for them again.
@@ -72,11 +75,11 @@ class SimulatingEvaluator(CountingEvaluator):
 
     def constraints_at(self, points: Matrix) -> ConstraintValues:
         """The values of all the constraints at each row."""
-        keys, before = self._keys(points), self.log.counts.nfev
+        keys, before = self._keys(points), self.log.counts.nfev + self.log.prepaid
         known = {key: self._memory[key] for key in keys if key in self._memory}
         new = {key: row for row, key in enumerate(keys) if key not in known}
         if rows := list(new.values()):
-            super().evaluate(self._objective, points[rows], True)
+            self._simulate(self._objective, points[rows], True, None)
             self._memory.update(known)  # which it may have made room for these
             self._mark(new, is_used=False)
         self._add_declared({key: row for row, key in enumerate(keys)}, points)
@@ -96,13 +99,18 @@ class SimulatingEvaluator(CountingEvaluator):
 
     def submit(self, task: Task, x: Vector, penalty: float) -> int:
         self._resubmit(task)
-        if self._is_paid(task, self.log.space.to_user(x)):
-            self.budget.count(task, -1)
+        is_paid = self._is_paid(task, self.log.space.to_user(x))
+        self.log.count_prepaid(1 if is_paid else None)
+        self.budget.count(task, -is_paid)
         return super().submit(task, x, penalty)
 
     def abandon(self) -> None:
         self._answered.clear()
         super().abandon()
+
+    def _simulate(self, task: Task, points: Matrix, probe: bool, penalties: Vector | None) -> Batch:
+        self.log.count_prepaid()  # so that the budget knows of every call
+        return super().evaluate(task, points, probe, penalties)
 
     def _start(self, batch: Batch) -> None:
         if not self._is_paid(batch.task, batch.points[0]):

@@ -15,6 +15,7 @@ from basin.evaluation.remote.dask_capacity import Capacity
 from tests.helpers import assert_same_run, rosenbrock
 from tests.processes import eventually
 from tests.searches import CallLog, Cost, Given, column, evaluate, stream
+from tests.simulations import check_outputs_on_workers
 
 distributed = pytest.importorskip("distributed")
 
@@ -53,6 +54,10 @@ def test_the_cluster_listens_on_loopback_only(client):
     pids = [os.getpid(), *client.run(os.getpid).values()]
     sockets = [each for pid in pids for each in psutil.Process(pid).net_connections()]
     assert {each.laddr.ip for each in sockets if each.laddr} == {"127.0.0.1"}
+
+
+def test_outputs_come_back_from_the_cluster(client):
+    check_outputs_on_workers(backend="dask")
 
 
 def test_a_seed_gives_the_serial_run_and_the_function_is_loaded_once(client, tmp_path):
