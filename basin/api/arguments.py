@@ -23,6 +23,7 @@ SCIPY_NAMES = {
     "fatol": "tol_fun",
     "maxcor": "memory",
     "initial_trust_radius": "radius",
+    "f_target": "target",
     "workers": "n_jobs",
     "rng": "seed",
     "return_all": "history",

@@ -74,6 +74,66 @@ METHODS = {
         failure=3,
         warning=RuntimeWarning,
     ),
+    "powell": ScipyMethod(
+        ours="dfo",
+        takes=("bounds",),
+        tol=("xtol", "ftol"),
+        options=("maxiter", "maxfev", "return_all"),
+        tuning=("direc",),
+        fields=(),
+        codes=_SEARCH_CODES,
+        failure=3,
+        warning=RuntimeWarning,
+    ),
+    "cobyla": ScipyMethod(
+        ours="dfo",
+        takes=("bounds", "constraints"),
+        tol=("tol",),
+        options=("maxiter", "rhobeg", "catol", "f_target"),
+        fields=("maxcv",),
+        codes={Reason.TARGET_COST: 1, Reason.MAX_COST_EVALS: 3, Reason.USER_STOP: 30},
+        failure=2,
+    ),
+    "cobyqa": ScipyMethod(
+        ours="dfo",
+        takes=("bounds", "constraints"),
+        tol=("final_tr_radius",),
+        options=("maxiter", "maxfev", "initial_tr_radius", "feasibility_tol", "f_target", "scale"),
+        fields=("maxcv",),
+        codes={
+            Reason.TARGET_COST: 1,
+            Reason.USER_STOP: 3,
+            Reason.MAX_COST_EVALS: 5,
+            Reason.MAX_ITER: 6,
+            Reason.INFEASIBLE: -1,
+        },
+        failure=-2,
+    ),
+    "slsqp": ScipyMethod(
+        ours="sqp",
+        takes=("jac", "bounds", "constraints"),
+        tol=("ftol",),
+        options=("maxiter", "workers"),
+        tuning=(*_STEPS, "iprint"),
+        fields=("jac", "njev"),
+        codes={Reason.INFEASIBLE: 4, Reason.MAX_ITER: 9, Reason.USER_STOP: 99},
+        failure=8,
+    ),
+    "trust-constr": ScipyMethod(
+        ours="sqp",
+        takes=("jac", "hess", "hessp", "bounds", "constraints"),
+        tol=("xtol", "gtol"),
+        options=("maxiter", "verbose", "workers"),
+        tuning=(
+            *("barrier_tol", "finite_diff_rel_step", "sparse_jacobian"),
+            *("initial_tr_radius", "initial_constr_penalty", "factorization_method"),
+            *("initial_barrier_parameter", "initial_barrier_tolerance"),
+        ),
+        fields=("njev", "nhev"),
+        codes={Reason.MAX_ITER: 0, Reason.USER_STOP: 3, Reason.INFEASIBLE: 4},
+        success=2,
+        failure=4,
+    ),
     "cg": _CG,
     "bfgs": replace(
         _CG,
@@ -127,3 +187,16 @@ METHODS = {
     "trust-ncg": _TRUST_BY_PRODUCTS,
     "trust-krylov": _TRUST_BY_PRODUCTS,
 }
+#: The default ``xtol`` and ``gtol`` of trust-constr.
+TRUST_CONSTR_TOLERANCE = 1e-8
+#: About how many evaluations one of Powell's line searches takes.
+_LINE_SEARCH = 10
+
+
+def iterations_of(name: str, n: int) -> tuple[int, int]:
+    """The iterations that SciPy counts before the first step, and how many of basin's make one.
+
+    It counts the first simplex. An iteration of Powell's method searches along n + 1 lines, and one
+    of basin's evaluates one point.
+    """
+    return int(name == "nelder-mead"), _LINE_SEARCH * (n + 1) if name == "powell" else 1

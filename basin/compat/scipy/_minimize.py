@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,20 +9,23 @@ from numpy.typing import ArrayLike
 
 import basin
 from basin import _checks
-from basin._typing import Vector
 from basin.api.arguments import read_box
+from basin.api.methods.choice import choose_method
 from basin.api.methods.table import TABLE
-from basin.api.objective import with_args
-from basin.api.scipy_habits import HessianFromProducts, by_scipys_convention
-from basin.compat.scipy._conventions import as_matrix, on_workers, read_start, scheme_of, warn
-from basin.compat.scipy._methods import METHODS
+from basin.api.objective import objective_problem
+from basin.api.run import RunOptions, run
+from basin.api.variables import Variables
+from basin.compat.scipy._constraints import as_objects
+from basin.compat.scipy._conventions import on_workers, read_start, warn
+from basin.compat.scipy._functions import functions_for, usable_derivatives
+from basin.compat.scipy._methods import METHODS, TRUST_CONSTR_TOLERANCE
 from basin.compat.scipy._options import read_options, translate
-from basin.compat.scipy._results import result_of
+from basin.compat.scipy._results import Report
+from basin.compat.scipy._trust_constr import SqpToShortSteps
+from basin.framework.problem.constraints import constraints_of
+from basin.framework.result import Result
 from basin.framework.space.box import Box
-
-#: Up to this many variables, a Hessian is made from its products or from differences.
-_MOST_FOR_A_HESSIAN = 100
-_DERIVATIVES = {"jac": "gradient", "hess": "Hessian", "hessp": "Hessian-vector product"}
+from basin.framework.space.space import UNNAMED
 
 
 def minimize(
@@ -67,7 +69,7 @@ def minimize(
         return optimize.minimize(fun, start, args, method, *rest)
 
     given = read_options(name, options, tol)
-    derivatives = _usable(method, {"jac": jac or None, "hess": hess, "hessp": hessp})
+    derivatives = usable_derivatives(method, {"jac": jac or None, "hess": hess, "hessp": hessp})
     for argument, is_given in (("bounds", bounds is not None), ("constraints", constraints)):
         if is_given and argument not in METHODS[name].takes:
             able = ", ".join(repr(key) for key, each in METHODS.items() if argument in each.takes)
@@ -78,51 +80,51 @@ def minimize(
     box = _read_bounds(bounds, start.size)
     if name in ("nelder-mead", "powell") and (box.clip(start) != start).any():
         warn("Initial guess is not within the specified bounds")
-    arguments = _functions(name, fun, args, derivatives, start.size)
+    limits = as_objects(constraints, start.size)
+    arguments = functions_for(name, fun, args, derivatives, start.size)
     is_differenced = isinstance(arguments.get("jac"), str)
     arguments |= translate(name, given, box.clip(start), box, is_differenced)
-    workers = given.get("workers")
-    if arguments.get("jac") is True and callable(workers):  # there is nothing to hand to a map
-        workers = None
-    arguments["fun"], n_jobs, vectorized = on_workers(arguments["fun"], workers, n_jobs)
-    result = basin.minimize(
-        **arguments,
-        n_jobs=n_jobs,
-        vectorized=vectorized,
-        bounds=None if box.is_open else np.column_stack([box.lower, box.upper]),
-        callback=None if callback is None else by_scipys_convention(callback),
-        history=bool(given.get("return_all")),
-        checkpoint=checkpoint,
+    report = Report(
+        name=name,
+        options=given,
+        arguments=arguments,
+        constraints=limits,
+        box=box,
+        has_bounds=bounds is not None,
+        callback=callback,
     )
-    answer = result_of(name, result, arguments, box)
-    if given.get("disp"):
+    run_options = {
+        "callback": None if callback is None else report.observe,
+        "progress": given.get("verbose", 0) > 1,
+        "history": bool(given.get("return_all")),
+        "checkpoint": checkpoint,
+    }
+    answer = report.result(_run(report, n_jobs, run_options))
+    if given.get("disp") or given.get("verbose"):
         _display(answer, METHODS[name].warning)
     return answer
 
 
-def _usable(method: str, derivatives: dict[str, Any]) -> dict[str, Any]:
-    """The derivatives that the method uses. As SciPy does, warn of others, and ask for missing."""
-    chosen, usable = METHODS[method.lower()], {}
-    for argument, value in derivatives.items():
-        if value is not None and argument in chosen.takes:
-            usable[argument] = value
-        elif value is not None:
-            what = f"{_DERIVATIVES[argument]} information ({argument})"
-            warn(f"Method {method} does not use {what}.", RuntimeWarning)
-    if derivatives["jac"] is True:
-        usable["jac"] = True  # used or not, fun returns it
-    jac, hess = usable.get("jac"), usable.get("hess")
-    has_gradient = jac is True or callable(jac)
-    if "jac" in chosen.needs and not has_gradient:
-        raise ValueError(f"Jacobian is required for method {method}: give jac")
-    if "hess" in chosen.needs and hess is None and "hessp" not in usable:
-        raise ValueError(f"Hessian is required for method {method}: give hess")
-    if isinstance(hess, str) and not has_gradient:
-        raise ValueError(
-            "Whenever the gradient is estimated via finite-differences, the Hessian cannot be: "
-            "leave out hess, or give jac"
-        )
-    return usable
+def _run(call: Report, n_jobs: int | None, run_options: dict[str, Any]) -> Result:
+    """What :func:`basin.minimize` does, but with a solver of its own for trust-constr."""
+    options = dict(call.arguments)
+    method, fun, x0 = (options.pop(name) for name in ("method", "fun", "x0"))
+    jac, hess, sigma = (options.pop(name, None) for name in ("jac", "hess", "sigma"))
+    run_options |= {name: options.pop(name, None) for name in ("max_evals", "max_iter", "target")}
+    workers = call.options.get("workers")
+    if jac is True and callable(workers):  # there are no probes to hand to a map
+        workers = None
+    function, n_jobs, vectorized = on_workers(fun, workers, n_jobs)
+    variables = Variables(UNNAMED, x0, None if call.box.is_open else call.box, None, sigma)
+    limits = constraints_of(call.constraints, x0.size)
+    choice = choose_method(method, variables, limits, jac, hess, options, ())
+    problem = objective_problem(function, jac, hess, (), vectorized, variables, limits)
+    settings = RunOptions(n_jobs=n_jobs, **run_options)
+    setup = choice.build(problem, None, settings)
+    if call.name == "trust-constr" and method == "sqp":
+        xtol = _checks.tolerance("xtol", call.options.get("xtol", TRUST_CONSTR_TOLERANCE))
+        setup = setup._replace(solver=SqpToShortSteps(xtol))
+    return run(setup, settings, lambda: choice.identity(None) | {"fun": fun})
 
 
 def _read_bounds(bounds: Any, n: int) -> Box:
@@ -146,53 +148,6 @@ def _read_bounds(bounds: Any, n: int) -> Box:
         message = f"An upper bound is less than the corresponding lower bound. {error}"
         raise ValueError(message) from None
     return Box(np.resize(box.lower, n), np.resize(box.upper, n), n)
-
-
-@dataclass(frozen=True)
-class _Value:
-    """The value alone, of a function that returns its gradient too."""
-
-    function: Callable[[Vector], Any]
-
-    def __call__(self, x: Vector) -> Any:
-        return self.function(x)[0]
-
-
-@dataclass(frozen=True)
-class _Hessian:
-    function: Callable[[Vector], Any]
-
-    def __call__(self, x: Vector) -> Any:
-        return as_matrix(self.function(x))
-
-
-def _functions(
-    name: str, fun: Any, args: Any, derivatives: dict[str, Any], n: int
-) -> dict[str, Any]:
-    """``fun``, ``jac`` and ``hess`` as functions of ``x`` alone, and the method that uses them."""
-    method, jac = METHODS[name], derivatives.get("jac", "2-point")
-    found = {"method": method.ours, "fun": with_args("fun", fun, args)}
-    if "jac" not in method.takes:
-        return found | {"fun": _Value(found["fun"])} if jac is True else found
-    if callable(jac) or jac is True:
-        found["jac"] = True if jac is True else with_args("jac", jac, args)
-    else:
-        found["jac"] = scheme_of("jac", jac)
-
-    hess, hessp = derivatives.get("hess"), derivatives.get("hessp")
-    if isinstance(hess, str):
-        scheme_of("hess", hess)
-    elif not (hess is None or callable(hess) or hasattr(hess, "update")):
-        raise ValueError(f"hess must be a function, a difference scheme, BFGS() or SR1(): {hess!r}")
-    is_small = n <= _MOST_FOR_A_HESSIAN
-    if callable(hess):
-        found["hess"] = _Hessian(with_args("hess", hess, args))
-    elif hess is None and hessp is not None and is_small:
-        products = HessianFromProducts(_checks.function("hessp", hessp))
-        found["hess"] = with_args("hessp", products, args)
-    elif method.ours == "trust-region" and not (isinstance(hess, str) and is_small):
-        found["method"] = "lbfgs"  # it learns the curvature from the gradients
-    return found
 
 
 def _display(answer: Any, category: type[Warning] | None) -> None:

@@ -10,13 +10,13 @@ from basin import _checks
 from basin._typing import Vector
 from basin.api.arguments import SCIPY_NAMES, step_sizes
 from basin.compat.scipy._conventions import read_limit, warn
-from basin.compat.scipy._methods import METHODS
+from basin.compat.scipy._methods import METHODS, iterations_of
 from basin.framework.space.box import Box
 
 #: What Nelder-Mead's ``xatol`` or ``fatol`` is if only the other is given. Both must be met.
 _SIMPLEX_TOLERANCE = 1e-4
 # The adapter acts on these itself.
-_ELSEWHERE = ("disp", "verbose", "workers", "return_all")
+_ELSEWHERE = ("disp", "verbose", "workers", "return_all", "catol", "feasibility_tol")
 
 
 def read_options(name: str, options: Mapping[str, Any] | None, tol: Any) -> dict[str, Any]:
@@ -59,6 +59,11 @@ def translate(
             given = dict.fromkeys(("xatol", "fatol"), _SIMPLEX_TOLERANCE) | given
     elif name == "tnc":
         given = _unscaled(given, x0, box, is_differenced)
+    elif METHODS[name].ours == "dfo":
+        given = _radii(name, given, x0, box)
+    elif name == "trust-constr":
+        # Its solver has xtol, and gtol decides the status.
+        given = {key: value for key, value in given.items() if key not in METHODS[name].tol}
     elif name == "bfgs":
         ours |= _line_search(given)
         if xrtol := given.pop("xrtol", 0):
@@ -68,8 +73,11 @@ def translate(
         given["gtol"] = _checks.tolerance("gtol", given["gtol"]) / x0.size ** (1 / norm)
     for key, value in given.items():
         usual = SCIPY_NAMES.get(key, key)
-        if usual in ("max_iter", "max_evals"):
-            value = read_limit(key, value, least=int(usual == "max_evals"))
+        if usual == "max_evals":
+            value = read_limit(key, value, least=1)
+        elif usual == "max_iter":
+            first, stride = iterations_of(name, x0.size)
+            value = (read_limit(key, value, least=first) - first) * stride
         ours[usual] = value
     return ours
 
@@ -85,6 +93,26 @@ def _first_simplex(simplex: Any, x0: Vector, box: Box) -> dict[str, Any]:
     if not (reach > 0)[~box.fixed].all():
         raise ValueError("initial_simplex is flat along a variable: fix that one by equal bounds")
     return {"x0": box.clip(vertices[0]), "sigma": reach}
+
+
+def _radii(name: str, given: dict[str, Any], x0: Vector, box: Box) -> dict[str, Any]:
+    """The options of Powell, COBYLA and COBYQA, with their first and last steps as basin's."""
+    given, widths = dict(given), box.upper - box.lower
+    first = _checks.positive(
+        "the first radius", given.pop("rhobeg", given.pop("initial_tr_radius", 1))
+    )
+    last = given.pop("tol", given.pop("final_tr_radius", None))
+    units = np.ones(x0.size)
+    if name == "cobyla" and "maxiter" in given:  # it is a limit on evaluations there
+        given["maxfev"] = given.pop("maxiter")
+    elif given.pop("scale", False) and np.isfinite(widths).all():
+        units = np.where(box.fixed, 1.0, widths / 2)
+    elif name == "powell":
+        # Its xtol is relative, and a value within ftol comes from a point within about its root.
+        units, ftol = np.where(x0, np.minimum(np.abs(x0), 1.0), 1.0), given.pop("ftol", math.inf)
+        last = min(given.pop("xtol"), math.sqrt(ftol)) if "xtol" in given else None
+    given["sigma"] = first if name == "powell" else first * units
+    return given if last is None else given | {"xtol": last * units.min()}
 
 
 def _unscaled(given: dict[str, Any], x0: Vector, box: Box, is_differenced: bool) -> dict[str, Any]:
