@@ -140,6 +140,52 @@ def global_search_with_a_whole_number(opt):
     return res.x, res.fun, res.success, res.population.shape, res.population_energies.min()
 
 
+@script(1e-3, 1e-4)
+def portfolio_of_least_variance(opt):
+    returns = np.random.default_rng(2).normal([0.5, 0.1, 0.9, -0.3], [1, 0.5, 2, 1], (60, 4))
+    mean, covariance = returns.mean(axis=0), np.cov(returns.T)
+    constraints = (
+        {"type": "eq", "fun": lambda w: w.sum() - 1},
+        {"type": "ineq", "fun": lambda w: w @ mean - 0.5},
+    )
+    res = opt.minimize(
+        lambda w, C: w @ C @ w,
+        [0.25] * 4,
+        args=covariance,
+        method="SLSQP",
+        bounds=[(0, 1)] * 4,
+        constraints=constraints,
+        tol=1e-12,
+    )
+    return res.x, res.fun, res.jac, res.status
+
+
+@script(1e-2, 1e-3)
+def shadow_prices(opt):
+    area = opt.NonlinearConstraint(lambda x: x[0] * x[1] + x[1] ** 2, 4, np.inf)
+    res = opt.minimize(
+        lambda x: x[0] ** 2 + 3 * x[1] ** 2,
+        [2, 2],
+        method="trust-constr",
+        bounds=opt.Bounds([0, 0], [5, 1.4]),
+        constraints=[area],
+        options={"gtol": 1e-10},
+    )
+    return res.x, res.fun, res.grad, *res.v, *res.constr, *res.jac, res.success
+
+
+@script(1e-3, 1e-3)
+def simulation_without_derivatives(opt):
+    def drag(x):
+        return np.exp(x[0]) * (4 * x[0] ** 2 + 2 * x[1] ** 2 + 1) - x[1]
+
+    limit = {"type": "ineq", "fun": lambda x: x[0] + x[1] - 1}
+    options = {"rhobeg": 0.5, "maxiter": 500}
+    res = opt.minimize(drag, [1, 1], method="COBYLA", constraints=limit, tol=1e-6, options=options)
+    free = opt.minimize(drag, [0.5, 1], method="Powell", bounds=[(-0.5, 1)] * 2)
+    return res.x, res.fun, res.maxcv, res.success, free.x, free.fun, free.status
+
+
 @pytest.mark.parametrize(("run", "rtol", "atol"), SCRIPTS)
 def test_a_script_gives_the_same_with_either_import(run, rtol, atol):
     for ours, theirs in zip(run(basin.compat.scipy), run(scipy.optimize), strict=True):

@@ -15,7 +15,7 @@ _MOST_FURTHER = 5
 class SqpToShortSteps(Sqp):
     """Goes on after SQP has converged, until a step is shorter than ``xtol``.
 
-    The state gets ``last_step``, that step's length, and ``successes``, their count so far.
+    The state gets ``last_step``, how far that moved the best point, and a count of ``successes``.
     """
 
     def __init__(self, xtol: float) -> None:
@@ -23,8 +23,8 @@ class SqpToShortSteps(Sqp):
         self.xtol = xtol
 
     def next_iter(self, problem: Problem, state: Any) -> Stop | None:
-        before, stop = state.param, super().next_iter(problem, state)
-        state.last_step = float(np.linalg.norm(state.param - before))
+        before, stop = state.best_param, super().next_iter(problem, state)
+        state.last_step = float(np.linalg.norm(state.best_param - before))
         if stop is None or not stop.reason.is_success:
             return stop
         state.successes = getattr(state, "successes", 0) + 1
