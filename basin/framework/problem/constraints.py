@@ -151,6 +151,8 @@ class Constraints:
         """Call every constraint function at ``x``. ``told`` has the values of those without."""
         parts = {} if told is None else self._split(told)
         values = [item.values(x, parts.get(item.name)) for item in self._ranges]
+        if len(values) == 1:
+            return values[0]
         inequalities, equalities = zip(*values, strict=True)
         return ConstraintValues(np.concatenate(inequalities), np.concatenate(equalities))
 

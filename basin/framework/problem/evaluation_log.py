@@ -107,7 +107,7 @@ class BestPoint(Record):
 
     def tolerances(self, points: Matrix, values: ConstraintValues) -> Matrix:
         """How far each point may break each constraint, after learning from their ``values``."""
-        rows = np.hstack(values)
+        rows = np.concatenate(values, axis=1)
         if not rows.size or np.isnan(rows).all():  # whose shape may not be the constraints'
             return np.full(rows.shape, FEASIBILITY_TOLERANCE)
         if self.tolerance is None or self.tolerance.terms.size != rows.shape[1]:

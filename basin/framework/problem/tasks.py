@@ -242,11 +242,13 @@ def _cost_in(value: Any) -> float:
 
 def stack_constraints(rows: list[ConstraintValues | None]) -> ConstraintValues:
     """One row of constraint values a point, with NaN for a rejected point."""
-    model = next((row for row in rows if row is not None), (np.zeros(1), np.zeros(0)))
-    stacked = ConstraintValues(*(np.full((len(rows), part.size), np.nan) for part in model))
-    for i, row in enumerate(rows):
-        if row is not None:
-            if [part.size for part in row] != [part.size for part in model]:
-                raise ReturnValueError("the number of constraint values changed between points")
-            stacked.inequalities[i], stacked.equalities[i] = row
-    return stacked
+    if not rows:
+        return ConstraintValues(np.zeros((0, 1)), np.zeros((0, 0)))
+    if not all(rows):
+        model = next(filter(None, rows), (np.zeros(1), np.zeros(0)))
+        rejected = ConstraintValues(*(np.full(part.size, np.nan) for part in model))
+        rows = [row or rejected for row in rows]
+    try:
+        return ConstraintValues(*(np.array(part, float) for part in zip(*rows, strict=True)))
+    except ValueError:
+        raise ReturnValueError("the number of constraint values changed between points") from None

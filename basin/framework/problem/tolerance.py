@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from basin._core.space.term_sizes import learn_terms, tolerances_at
 from basin._typing import Mask, Matrix, Vector
 from basin.framework.differences.step_sizes import DOUBLE
 from basin.framework.problem.constraints import FEASIBILITY_TOLERANCE, ConstraintValues
@@ -32,39 +33,25 @@ class ConstraintTolerance(Record):
         self.last = x.copy(), values.copy()
         self.sizes = np.minimum(np.abs(x), 1.0)
 
-    @np.errstate(all="ignore")
     def observe(self, points: Matrix, values: Matrix) -> None:
         """Learn from the values at some points, each beside the one before."""
-        self.sizes = np.maximum(self.sizes, np.minimum(np.abs(points).max(axis=0), 1.0))
-        distances = self._distances(points, np.vstack([self.last[0], points[:-1]]))
-        changes = np.abs(values - np.vstack([self.last[1], values[:-1]]))
+        points, values = _after(self.last[0], points), _after(self.last[1], values)
         self.last = points[-1].copy(), values[-1].copy()
-        usable = (distances > _TOO_NEAR) & (distances < _NEAR) & np.isfinite(changes).all(axis=1)
-        if not usable.any():
-            return
-        if not self._is_near(points[usable]).any():
-            self.anchor, self.terms = points[usable][-1].copy(), np.zeros(self.terms.size)
-        usable &= self._is_near(points)
-        estimates = changes[usable] / distances[usable, np.newaxis]
-        self.terms = np.maximum(self.terms, estimates.max(axis=0))
+        learn_terms(points, values, self.sizes, self.anchor, self.terms, _TOO_NEAR, _NEAR)
 
     def at(self, points: Matrix) -> Matrix:
         """The tolerance of each constraint at each point."""
-        rounding = np.where(self._is_near(points)[:, np.newaxis], _ROUNDING * self.terms, 0.0)
-        return np.maximum(rounding, FEASIBILITY_TOLERANCE)
+        points, errors = np.ascontiguousarray(points), _ROUNDING * self.terms
+        return tolerances_at(points, self.sizes, self.anchor, errors, _NEAR, FEASIBILITY_TOLERANCE)
 
-    def _is_near(self, points: Matrix) -> Mask:
-        return self._distances(points, self.anchor) < 2 * _NEAR
 
-    @np.errstate(all="ignore")
-    def _distances(self, points: Matrix, others: Matrix) -> Vector:
-        sizes = np.maximum(np.maximum(np.abs(points), self.sizes), 1e-300)
-        return (np.abs(points - others) / sizes).max(axis=1)
+def _after(first: Vector, rows: Matrix) -> Matrix:
+    return np.ascontiguousarray(np.concatenate([first[np.newaxis], rows]))
 
 
 def are_met(values: ConstraintValues, tolerances: Matrix, strictly: bool) -> Mask:
     """Which points meet every constraint. ``strictly`` allows the inequalities no tolerance."""
-    met = np.hstack([values.inequalities, np.abs(values.equalities)]) <= tolerances
+    met = np.concatenate([values.inequalities, np.abs(values.equalities)], axis=1) <= tolerances
     if strictly:
         met[:, : values.inequalities.shape[1]] = values.inequalities <= 0
     return np.asarray(met.all(axis=1))
