@@ -57,6 +57,11 @@ class FunctionMemory(Record):
         self.cost_noise: Noise | None = None
         self.best: Point | None = None
 
+    @property
+    def equalities(self) -> int:
+        """How many there are."""
+        return self.shape[1] if self.shape else 0
+
 
 class Functions:
     """The user's problem as a :class:`Program`."""
@@ -96,7 +101,7 @@ class Functions:
             penalties = np.where(np.arange(len(rows)) < count, 0.0, math.inf)
         before = log.counts.nfev
         values, gradients = self._evaluate(rows, False, penalties)
-        equalities = self.memory.shape[1] if self.memory.shape else 0
+        equalities = self.memory.equalities
         points = [Point(rows[i], values[i], equalities, gradients[i]) for i in range(count)]
         points[0].probed = {rows[i].tobytes(): values[i] for i in range(count, len(rows))}
         if before < log.best.nfev <= before + count:
@@ -129,6 +134,12 @@ class Functions:
         return point.violation <= FEASIBILITY_TOLERANCE or bool(
             (point.violations <= self.tolerances(point)).all()
         )
+
+    def is_within_noise(self, point: Point) -> bool:
+        """Whether it is feasible, or noise alone may make it seem not to be."""
+        if self.noise is None:
+            return self.is_feasible(point)
+        return bool((point.violations <= self.tolerances(point) + 8 * self.noise[1:]).all())
 
     def tolerances(self, point: Point) -> Vector:
         """How far a point may break each constraint."""

@@ -31,11 +31,15 @@ _SPARE = (0.5, 2.0, 0.2, 4.0, 0.05, 0.7, 1.4, 0.01, 8.0, 0.1, 0.35, 0.002)
 
 
 class Plan(NamedTuple):
-    """A step that is this ``share`` of the subproblem's, and the gain of merit that is expected."""
+    """A step that is this ``share`` of the subproblem's, and the gain of merit that is expected.
+
+    From the gain of a corrected step, the ``doubt`` about its correction has been taken off.
+    """
 
     share: float
     step: Vector
     gain: float = math.nan
+    doubt: float = 0.0
 
 
 class Trial(NamedTuple):
@@ -51,13 +55,14 @@ class LineSearch:
 
     Attributes:
         error: The change of merit that rounding or noise may cause.
+        distrust: The share of its doubt by which the last correction really fell short.
     """
 
     def __init__(
         self, program: Program, subproblem: Subproblem, weights: Vector, reach: float
     ) -> None:
         self.program, self.subproblem = program, subproblem
-        self.origin, self.reach = subproblem.point, reach
+        self.origin, self.reach, self.distrust = subproblem.point, reach, 1.0
         self._weigh(weights)
 
     def _weigh(self, weights: Vector) -> None:
@@ -84,6 +89,9 @@ class LineSearch:
                 self.reach = max(self.reach, _GROW * subproblem.length_of(self._step_of(best)))
             elif best is not None:
                 break
+            if plan.doubt and trial.share == plan.share:
+                shortfall = abs(plan.gain + plan.doubt - trial.gain)
+                self.distrust = min(max(self.distrust * shortfall / plan.doubt, 0.01), 1.0)
             plan = self._next_plan(trial)
             if best is not None and plan.gain <= (1 + self._price()) * best.gain + self.error:
                 break
@@ -170,28 +178,38 @@ class LineSearch:
         return self._straight(shares.item(row), gains.item(row))
 
     def _along_arc(self, trial: Trial, step: Vector, errors: Vector) -> Plan | None:
+        subproblem = self.subproblem
+        if not (modelled := float(step @ subproblem.hessian @ step)) > 0:
+            return None
+        share = self._share_on_arc(trial, modelled, errors)
+        share = min(share, trial.share * self.reach / subproblem.length_of(step))
+        plan = self._corrected(share, trial, step, errors)
+        if plan and plan.gain < 2 * plan.doubt and not self._is_acceptable(trial):
+            # The doubt grows with the cube of the length, and the gain only with the length.
+            share *= math.sqrt(max(plan.gain + plan.doubt, 0.0) / (3 * plan.doubt or math.inf))
+            return self._corrected(share, trial, step, errors)
+        return plan
+
+    def _corrected(self, share: float, trial: Trial, step: Vector, errors: Vector) -> Plan | None:
+        """The point of the arc at this ``share``, by the ``errors`` of a trial's ``step``."""
         subproblem, hessian = self.subproblem, self.subproblem.hessian
-        modelled = float(step @ hessian @ step)
-        share = self._share_on_arc(trial, modelled, errors) if modelled > 0 else 0.0
-        share = min(share, trial.share * self.reach / (subproblem.length_of(step) or 1.0))
         if not share > _SHRINK * trial.share:
             return None
         is_rescaled = share <= 1 or share == trial.share
         guess = step * (share / trial.share) if is_rescaled else subproblem.corrected_step(share)
         if guess is None:
             return None
-        growth = float(guess @ hessian @ guess) / modelled
+        growth = float(guess @ hessian @ guess / (step @ hessian @ step))
         corrected = subproblem.corrected_step(share, growth * errors[1:])
-        if (
-            corrected is None
-            or not 0 < (length := subproblem.length_of(corrected)) <= 1.1 * self.reach
-        ):
+        if corrected is None:
+            return None
+        if not 0 < (length := subproblem.length_of(corrected)) <= 1.1 * self.reach:
             return None
         # The errors are known only in the direction that has been tried.
         turn = subproblem.length_of(corrected - math.sqrt(growth) * step) / length
-        doubt = turn * growth * float(self.weights @ np.abs(errors[1:]))
+        doubt = self.distrust * turn * growth * float(self.weights @ np.abs(errors[1:]))
         gain = float(self._gains(subproblem.slopes @ corrected + growth * errors))
-        return Plan(share, corrected, gain - doubt) if turn < 1 else None
+        return Plan(share, corrected, gain - doubt, doubt) if turn < 1 else None
 
     def _share_on_arc(self, trial: Trial, modelled: float, errors: Vector) -> float:
         """Where the merit is least on the arc, along which it bends as the Lagrangian does."""

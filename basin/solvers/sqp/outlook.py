@@ -67,18 +67,35 @@ class Outlook:
         """Whether the step is of no account."""
         return self.has_vanished or (self.gain <= self.tolerance and self.is_short)
 
+    @property
+    def is_spent(self) -> bool:
+        """Whether further steps can do nothing for the value."""
+        return self.gain <= max(2 * self.level, 1e-4 * self.tolerance)
+
+    def adds_no_digit(self, is_exact: bool) -> bool:
+        """Whether the step is not worth trying. Exact derivatives see further than the values."""
+        length = self.subproblem.length
+        return length < 1e-12 or (self.gain <= 2 * self.level and (length < 1e-9 or not is_exact))
+
+    def is_really_broken_by(self, point: Point) -> bool:
+        """Whether a point breaks a constraint by more than a trace of its terms."""
+        terms = self.subproblem.linear.terms[1:]
+        return bool(((point.violations > _NEARLY_FEASIBLE * terms) & (terms > 0)).any())
+
     def is_stationary(self) -> bool:
         """Whether the Lagrangian's gradient has vanished, whatever the Hessian's estimate."""
         subproblem = self.subproblem
         left = largest(subproblem.hessian @ subproblem.step * subproblem.sizes)
-        return left < _STATIONARY * max(subproblem.linear.terms.item(0), self.span)
+        if not (pull := subproblem.linear.terms.item(0)):  # as when only feasibility is wanted
+            return subproblem.multipliers.size > 0 or self.span > 0
+        return left < _STATIONARY * max(pull, self.span)
 
     def is_near(self) -> bool:
         """Whether it is time to measure the Lagrangian's bends."""
         subproblem = self.subproblem
         is_settled = self.gain <= _SETTLED * self.span or is_zero(self.gain, self.first_cost, 1e-8)
         is_small = (subproblem.length <= _NEAR and is_settled) or self.is_negligible
-        if subproblem.prices is not None or not is_small:
+        if not is_small:
             return False
         linear = subproblem.linear
         allowed = _NEARLY_FEASIBLE * linear.terms[1:] + _SIGNIFICANT * linear.errors[1:]
@@ -97,8 +114,7 @@ class Outlook:
 
     def is_borne_out(self, point: Point) -> bool:
         """Whether the Lagrangian has fallen to ``point`` as its model said it would."""
-        subproblem = self.subproblem
-        factors = np.concatenate([[1.0], subproblem.multipliers])
+        subproblem, factors = self.subproblem, self.subproblem.factors
         fall = factors @ (subproblem.point.values - point.values)
         expected = -factors @ subproblem.change - 0.5 * subproblem.bend
         is_as_said = abs(fall - expected) <= 0.1 * abs(expected) + self.tolerance

@@ -57,7 +57,7 @@ class SecondOrder:
         self.functions, self.subproblem = functions, (subproblem := outlook.subproblem)
         self.level, self.span, self.first_cost = outlook.level, outlook.span, outlook.first_cost
         point, self.terms = subproblem.point, subproblem.linear.terms
-        self.factors = np.concatenate([[1.0], subproblem.multipliers])
+        self.factors = subproblem.factors
         self.gradient = self.factors @ subproblem.slopes
         self.around = Surroundings(
             lambda rows, probe: functions.probe(rows) @ self.factors,

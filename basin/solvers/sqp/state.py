@@ -24,8 +24,9 @@ class SqpState(ConstrainedState):
         measured_gain: What the step promised when this descent last measured the bends.
         confirmed_at: The point at which they were convex, while the descent stays near it.
         is_whole: Whether that was in every free direction.
-        stalled_at: The point at which noise was last sought.
-        is_retried: Whether the descent has begun again since then.
+        must_measure: Whether they are to be measured next, however long the step.
+        noise_sought_at: The point at which noise was last measured.
+        remedies: How many of the later ones for a stall have been tried since then.
         escaped_from: The cost at the last saddle that was left.
         stationary_cost: Just below that of the last stationary point that showed no way down.
         slow_steps: How many steps have gained little since one that gained much.
@@ -38,16 +39,16 @@ class SqpState(ConstrainedState):
         self.descent: Descent | None = None
         self.restoration: Restoration | None = None
         self.measured_gain = self.escaped_from = self.stationary_cost = math.inf
-        self.slow_steps = 0
+        self.slow_steps = self.remedies = 0
         self.confirmed_at: Vector | None = None
-        self.stalled_at: Point | None = None
-        self.is_whole = self.is_retried = False
+        self.noise_sought_at: Point | None = None
+        self.is_whole = self.must_measure = False
 
     def descend_from(self, point: Point, caution: float = 1.0) -> None:
         """Begin a new descent, whose steps are at most 1 / ``caution`` as long as the last's."""
         self.descent = Descent(point, self.descent.reach / caution if self.descent else REACH)
         self.restoration = self.confirmed_at = None
-        self.stationary_cost = math.inf
+        self.stationary_cost, self.must_measure = math.inf, False
         self.measured_gain, self.least_violation, self.idle_steps = math.inf, math.inf, 0
 
     def follow(self, point: Point) -> None:

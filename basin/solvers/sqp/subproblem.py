@@ -94,6 +94,11 @@ class Subproblem:
         self.change = self.slopes @ self.step
         self.bend = float(self.step @ hessian @ self.step)
 
+    @property
+    def factors(self) -> Vector:
+        """Those of the values in the Lagrangian."""
+        return np.concatenate([[1.0], self.multipliers])
+
     def length_of(self, step: Vector) -> float:
         """The most that a step changes a variable, as a share of its size."""
         return largest(step / self.sizes)

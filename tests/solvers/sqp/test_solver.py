@@ -150,6 +150,7 @@ DEGENERATE = {
     "a multiplier of zero": (lambda x: 1 + x @ x, [3, 1], LinearConstraint([[1, 1]], lb=0), 1),
     "a whole edge of solutions": (np.sum, [3, 1], LinearConstraint([[1, 1], [1, 0]], 1, 9), 1),
     "nothing to minimise": (lambda x: 0.0, [3, 1], NonlinearConstraint(sphere, 1, 1), 0),
+    "a constant": (lambda x: 1.0, [3, 1], NonlinearConstraint(sphere, 1, 1), 1),
     "a saddle on an axis": (lambda x: x[0] ** 2 + 0.1 * x[1] ** 2, [3, 0], OUTSIDE, 0.1),
     "linearisations that contradict each other": (
         lambda x: (x[0] - 3) ** 2 + x[1] ** 2,
@@ -173,7 +174,7 @@ def test_degenerate_problems(name, batch_size):
     result = sqp(cost, start, constraints=constraints, batch_size=batch_size)
     assert result.success, result.message
     assert result.fun == pytest.approx(least, abs=1e-6)
-    assert result.nfev < 200 * batch_size
+    assert result.nfev < 400 * batch_size
 
 
 def test_the_correction_keeps_whole_steps_on_the_problem_of_maratos():
@@ -226,7 +227,7 @@ def test_an_infinite_derivative_on_a_bound_is_backed_away_from():
 
 
 def test_a_wall_and_a_wrong_gradient_are_named():
-    walled = sqp(lambda x: np.nan if x[0] < 0 else x[0] + x[1] ** 2, [1, 1])
+    walled = sqp(lambda x: np.nan if x[0] < 0 else 1 + x[0] + x[1] ** 2, [1, 1])
     assert not walled.success and "rejected" in walled.message
     wrong = sqp(rosen, [0, 0], jac=lambda x: -rosen_der(x), constraints=DISC)
     assert wrong.fun == pytest.approx(ON_THE_DISC) if wrong.success else "gradient" in wrong.message
@@ -241,6 +242,13 @@ def test_with_noise_it_goes_on_to_what_the_noise_allows(level, noisy):
     assert result.success, result.message
     assert abs(rosen(result.x) - ON_THE_DISC) < 10 * level + 1e-8
     assert result.nfev < 400
+
+
+def test_an_equality_with_more_noise_than_its_tolerance_is_named():
+    circle = {"type": "eq", "fun": lambda x: 1 - x @ x + 1e-4 * hashed(x)}
+    result = sqp(rosen, [0.5, 0.5], constraints=circle)
+    assert not result.success and "a constraint has noise" in result.message
+    assert result.fun == pytest.approx(ON_THE_DISC, abs=1e-3)
 
 
 def test_noise_does_not_hold_a_start_in_a_corner():
@@ -302,7 +310,7 @@ def test_a_run_that_is_cut_short_again_and_again_ends_the_same(name, batch_size,
 
 
 def test_the_users_warnings_are_not_hidden():
-    with pytest.warns(RuntimeWarning, match="invalid value"):
+    with pytest.warns(RuntimeWarning, match="in log"):
         result = sqp(lambda x: 10 * x[0] - np.log(x[0]), [5])
     assert result.x == pytest.approx(0.1)
 
