@@ -63,9 +63,9 @@ class LookAhead:
                     probes = known.points[: len(known.points) % problem.batch_size]
             finally:
                 self._only_asking = False
-        return (
-            probes if problem.counts.nfev + problem.batch_size <= problem.max_nfev else probes[:0]
-        )
+        # A fit cuts its round short by itself, so that its course does not depend on the budget.
+        fits = residual is not None or problem.counts.nfev + problem.batch_size <= problem.max_nfev
+        return probes if fits else probes[:0]
 
     # The rest is the counter's interface.
 
