@@ -10,12 +10,13 @@ from scipy import optimize, sparse
 
 import basin
 from problems import mgh
+from problems.everyday import draw
 from tests.helpers import Recorder, assert_same_run
 
 # The models overflow at wild points.
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
-DAMPED = pytest.mark.parametrize("method", ["lm", "trf"])
-EVERY = pytest.mark.parametrize("method", ["lm", "trf", "gauss-newton"])
+DAMPED = pytest.mark.parametrize("method", ["lm", "trf", "dfo"])
+EVERY = pytest.mark.parametrize("method", ["lm", "trf", "gauss-newton", "dfo"])
 NOISE = np.random.default_rng(0).normal(size=1000)
 U = np.linspace(0, 1, 30)
 
@@ -80,15 +81,17 @@ def test_so_it_is_with_a_jacobian(form, name):
     assert_right(basin.curve_fit(model, t, model(t, *truth), jac=jac), "lm", truth)
 
 
-def test_so_it_is_on_a_log_scale_and_with_a_fixed_parameter():
+@DAMPED
+def test_so_it_is_on_a_log_scale_and_with_a_fixed_parameter(method):
     _, t, truth = HARD_STARTS["dead decay"]
     p0 = {name: basin.Parameter(1, log=True) for name in ("a", "tau")}
     for c in (1.0, basin.Parameter(20, fixed=True)):
-        result = basin.curve_fit(relaxation, t, relaxation(t, *truth), p0 | {"c": c})
+        result = basin.curve_fit(relaxation, t, relaxation(t, *truth), p0 | {"c": c}, method=method)
         assert_right(result, "lm", truth)
 
 
-def test_exact_decays_from_ones():
+@pytest.mark.parametrize("method", [None, "dfo"])
+def test_exact_decays_from_ones(method):
     random = np.random.default_rng(0)
     grid = [*itertools.product([0.1, 10, 1000], [0.01, 0.5, 2, 20], [0, 10, -100], [2, 8])]
     for a, k in 10 ** random.uniform([-4, -4], [6, 4], (30, 2)):
@@ -96,7 +99,7 @@ def test_exact_decays_from_ones():
     right = 0
     for a, k, c, span in grid:
         t = np.linspace(0, span / k, 15)
-        result = basin.curve_fit(decay, t, decay(t, a, k, c))
+        result = basin.curve_fit(decay, t, decay(t, a, k, c), method=method)
         if result.success:
             np.testing.assert_allclose(result.x, [a, k, c], rtol=1e-5, atol=1e-6 * a)
             right += 1
@@ -201,7 +204,8 @@ def test_a_large_offset(method):
         assert 2 * result.fun == pytest.approx(np.polyfit(U, y, 2, full=True)[1][0], rel=1e-3)
 
 
-def test_a_leap_to_a_bound():
+@pytest.mark.parametrize("method", [None, "dfo"])
+def test_a_leap_to_a_bound(method):
     def spot(xy, volume, x, y, wide, high):
         return peak(xy[0], volume / (2 * np.pi * wide * high), x, wide) * peak(xy[1], 1, y, high)
 
@@ -213,7 +217,7 @@ def test_a_leap_to_a_bound():
         return spot(xy, *p)
 
     result = basin.curve_fit(
-        watched, xy, spot(xy, *truth), [15, 2, -0.5, 3, 1], bounds=(lower, None)
+        watched, xy, spot(xy, *truth), [15, 2, -0.5, 3, 1], bounds=(lower, None), method=method
     )
     assert_right(result, "trf", truth)
     assert (np.array(model) >= lower).all()
@@ -222,6 +226,7 @@ def test_a_leap_to_a_bound():
 @DAMPED
 @pytest.mark.parametrize("jac", [None, lambda x: 2 * x])
 def test_a_vanishing_jacobian(method, jac):
+    jac = None if method == "dfo" else jac
     result = basin.least_squares(lambda x: x**2 + 5, 2, jac=jac, method=method)
     assert result.success
     assert abs(result.x[0]) < 1e-6
@@ -272,6 +277,32 @@ def test_a_noisy_model_succeeds_within_its_noise(method):
     best, covariance = optimize.curve_fit(decay, t, y, [3, 2, 1])
     assert result.success
     assert (np.abs(result.x - best) < 0.2 * np.sqrt(covariance.diagonal())).all()
+
+
+def everyday_fit(family, seed, method):
+    problem = draw(family, seed)
+    model, t = lambda _, *x: problem.observed(np.array(x)), np.arange(problem.data.size)
+    return problem, basin.curve_fit(model, t, problem.data, problem.x0, method=method)
+
+
+@DAMPED
+def test_a_rise_that_rounding_feigns_after_a_run_off_is_no_minimum(method):
+    problem, result = everyday_fit("sigmoid", 1000746, method)
+    assert not result.success or problem.value(result.x) <= problem.resolution
+
+
+@DAMPED
+def test_a_narrow_peak_far_from_zero_in_single_precision(method):
+    problem, result = everyday_fit("peak", 40841, method)
+    assert result.success
+    np.testing.assert_allclose(np.abs(result.x), problem.truth, rtol=1e-3)
+
+
+@DAMPED
+def test_noise_that_is_large_beside_the_residuals_but_not_beside_their_terms(method):
+    problem, result = everyday_fit("sinusoid", 1000100, method)
+    assert result.success
+    assert (np.abs(result.x - problem.truth) < 4 * result.stderr).all()
 
 
 def test_small_units_do_not_stop_gauss_newton_at_its_start():

@@ -14,6 +14,7 @@ from basin._typing import Matrix, Vector
 from basin.framework.criteria import Criterion, MaxIter
 from basin.framework.differences.step_sizes import SINGLE, StepMemory
 from basin.framework.evidence.noise import measure_noise
+from basin.framework.problem.budget import BudgetSpentError
 from basin.framework.problem.problem import Problem
 from basin.framework.termination import Stop
 from basin.solvers.least_squares.first_points import Axes
@@ -111,20 +112,34 @@ class NoiseAware(LevenbergMarquardt):
 
     def _start_interpolating(self, problem: Problem, state: LeastSquaresState) -> Stop | None:
         """Evaluate the start, with the first points beside it if a round has room for them."""
-        x, axes = state.param, Axes(problem, state.param, state.param)
-        points = [x, *(axes.points(problem.box) if problem.batch_size > 1 else ())]
-        state.rescue = Rescue(state)
-        residuals, costs = evaluate_round(problem, state, self.loss, points)
-        if stop := self.start_at(problem, state, residuals[0]):
+        axes = Axes(problem, state.param, state.param)
+        points = [state.param, *(axes.points(problem.box) if problem.batch_size > 1 else ())]
+        try:
+            residuals, costs = evaluate_round(problem, state, self.loss, points)
+        except BudgetSpentError:
+            if state.residual.size:  # of the best point that was paid for
+                self._start_with(problem, state, state.residual, None)
+            raise
+        if stop := self._start_with(problem, state, residuals[0], axes):
             return stop
-        state.rescue.first_cost = state.cost
-        problem.log.differences.steps_for(
-            "residual", lambda: StepMemory(x, residuals[0], self.precision, 1e-3 * np.abs(x))
-        )
-        state.interpolation = Interpolation(x, state.residual, axes)
         descent = ModelDescent(problem, state, self.loss, self.convergence)
         if points[1:] and not descent.take_first(points[1:], residuals[1:], costs[1:]):
             self._hand_over(problem, state)
+        return None
+
+    def _start_with(
+        self, problem: Problem, state: LeastSquaresState, residual: Vector, axes: Axes | None
+    ) -> Stop | None:
+        """Set the state up to interpolate from its point, which has these residuals."""
+        x, state.rescue = state.param, Rescue(state)
+        if stop := self.start_at(problem, state, residual):
+            return stop
+        state.rescue.first_cost = state.cost
+        # The differences at the end must know the sizes from here, as a variable may end at 0.
+        problem.log.differences.steps_for(
+            "residual", lambda: StepMemory(x, residual, self.precision, 1e-3 * np.abs(x))
+        )
+        state.interpolation = Interpolation(x, residual, axes or Axes(problem, x, x))
         return None
 
     def _turn(self, problem: Problem, state: LeastSquaresState, jitter: Vector | None) -> None:
@@ -159,7 +174,7 @@ class Dfo(NoiseAwareTrf):
     """The fit that interpolates from its start, at about one evaluation an iteration."""
 
     def default_criteria(self) -> list[Criterion]:
-        return [MaxIter(100_000)]
+        return [MaxIter(20_000)]
 
     def init(self, problem: Problem, state: LeastSquaresState) -> Stop | None:
         return self._start_interpolating(problem, state)

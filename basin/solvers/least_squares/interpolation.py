@@ -41,6 +41,7 @@ class Interpolation(Record):
         jitter: A sample of each residual's noise, or None if they have shown none.
         checked_at: The norm of the residuals where they were last checked for noise.
         in_doubt: Whether the last step speaks against the model.
+        rounds: How many have been evaluated since the first points.
         deadline, cost_to_beat: The evaluation by which the cost must have fallen, and to what.
         restarts: How often the region has been opened again since the cost last did so.
     """
@@ -54,7 +55,7 @@ class Interpolation(Record):
         self.radius, self.curvature = 1.0, 0.0
         self.jitter: Vector | None = None
         self.checked_at = math.inf
-        self.in_doubt = False
+        self.in_doubt, self.rounds = False, 0
         self.deadline, self.cost_to_beat, self.restarts = 0, math.inf, 0
 
     def add(self, point: Vector, residual: Vector, is_centre: bool) -> None:

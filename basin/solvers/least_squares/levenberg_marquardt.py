@@ -116,17 +116,21 @@ class LevenbergMarquardt(FitSolver):
 
             # (7.1b) Evaluate it, and bend it while it falls short of the model's prediction.
             if ahead is None or point is None:
-                trial = self._evaluate_step(problem, step.vector, point)
+                trial, rival = self._evaluate_step(problem, state, None, step.vector, point), None
             else:
-                step, trial = self._best_of_round(problem, state, ahead, step, point, near)
+                trial, rival = self._evaluate_round(problem, state, ahead, step, point, near)
             try:
                 if differenced and -math.inf < cost - trial.cost < 0.5 * step.predicted:
                     self.note_poor_step(problem, state, trial.step, trial.residual)
-                for trial in self._corrections(problem, state, step, trial):  # noqa: B007, B020
+                for trial in self._corrections(problem, state, ahead, step, trial):  # noqa: B007, B020
                     pass
             finally:
+                if rival is not None and not trial.cost < min(cost, rival[1].cost):
+                    if not trial.cost < cost:
+                        region.note_failure()
+                    (step, trial), region.radius = rival, rival[0].length
                 # (7.1c) Accept any reduction, even if the budget has ended a correction.
-                if trial.cost < cost:
+                if trial.cost < state.cost:
                     region.record(trial.step, trial.residual)
                     state.step_to(trial.x, trial.cost, trial.residual)
 
@@ -161,7 +165,7 @@ class LevenbergMarquardt(FitSolver):
             return step, point
         return self.confine(box, state, step, point)
 
-    def _best_of_round(
+    def _evaluate_round(
         self,
         problem: Problem,
         state: LeastSquaresState,
@@ -169,8 +173,8 @@ class LevenbergMarquardt(FitSolver):
         step: Step,
         point: Vector,
         near: bool,
-    ) -> tuple[Step, _Trial]:
-        """The best of ``step`` and those for other radii, or the shortest if all fail.
+    ) -> tuple[_Trial, tuple[Step, _Trial] | None]:
+        """The trial of ``step``, and its best rival for another radius: the shortest if all fail.
 
         The round holds the probes for the Jacobian at ``point`` too, and then those at the others.
         """
@@ -192,41 +196,55 @@ class LevenbergMarquardt(FitSolver):
         if is_refined_early:
             problem.log.differences.coarsen()
         residuals, costs = evaluate_round(problem, state, self.loss, points, probes)
-        best = costs.index(min(costs))
-        if not costs[0] < state.cost:
-            region.note_failure()
-        if not costs[best] < state.cost:
-            best = min(range(len(steps)), key=lambda row: steps[row].length)
-        if best:
-            region.radius = steps[best].length
-        return steps[best], _Trial(steps[best].vector, points[best], residuals[best], costs[best])
+        trials = list(map(_Trial, (each.vector for each in steps), points, residuals, costs))
+        rivals = list(zip(steps, trials, strict=True))[1:]
+        if min(costs[1:], default=math.inf) < state.cost:
+            return trials[0], min(rivals, key=lambda rival: rival[1].cost)
+        shorter = [rival for rival in rivals if rival[0].length < step.length]
+        return trials[0], min(shorter, key=lambda rival: rival[0].length, default=None)
 
-    def _evaluate_step(self, problem: Problem, step: Vector, point: Vector | None) -> _Trial:
+    def _evaluate_step(
+        self,
+        problem: Problem,
+        state: LeastSquaresState,
+        ahead: LookAhead | None,
+        step: Vector,
+        point: Vector | None,
+    ) -> _Trial:
         """The trial at ``point``. Its cost is ``inf`` if there is none, or it is rejected."""
         if point is None:
             return _Trial(step, None, None, math.inf)
-        residual = problem.residual(point)
-        cost = self.loss.cost(residual)
+        if ahead is not None:
+            probes = ahead.probes_at(point, state.residual)
+            (residual,), (cost,) = evaluate_round(problem, state, self.loss, [point], probes)
+        else:
+            cost = self.loss.cost(residual := problem.residual(point))
         return _Trial(step, point, residual, cost if cost < math.inf else math.inf)
 
     def _corrections(
-        self, problem: Problem, state: LeastSquaresState, step: Step, trial: _Trial
+        self,
+        problem: Problem,
+        state: LeastSquaresState,
+        ahead: LookAhead | None,
+        step: Step,
+        trial: _Trial,
     ) -> Iterator[_Trial]:
         """Ever better trials, each of which allows for the linear model's error at the last."""
         if trial.cost == math.inf:
             return
         region, box, x, cost = state.region, problem.box, state.param, state.cost
         region.compare_models(step, cost - trial.cost)
-        # With a round for each Jacobian, a new one does more than a correction would.
-        is_parallel = problem.batch_size > x.size and state.jacobian_error > rank.EXACT
-        for _ in range(0 if is_parallel and trial.cost < cost else _MOST_CORRECTIONS):
-            if cost - trial.cost >= 0.75 * step.predicted or step.predicted < 1e-12 * cost:
+        # Where a Jacobian comes with each trial, a new one does more than a correction would.
+        is_free = problem.batch_size > x.size and state.jacobian_error > rank.EXACT
+        enough = (0.1 if is_free else 0.75) * step.predicted
+        for _ in range(_MOST_CORRECTIONS):
+            if cost - trial.cost >= enough or step.predicted < 1e-12 * cost:
                 return
             bent = region.corrected(step, trial.step, trial.residual, cost - trial.cost)
             point = None if bent is None else moved(x, bent)
             if point is None or not (box is None or stays_inside(box, x, point)):
                 return
-            last, trial = trial, self._evaluate_step(problem, bent, point)
+            last, trial = trial, self._evaluate_step(problem, state, ahead, bent, point)
             if not trial.cost < last.cost:
                 return
             yield trial

@@ -42,6 +42,8 @@ _POOR, _GOOD = 0.1, 0.7
 #: The descent has stalled if it gains less than this share of the cost in 3 (n + 3) evaluations.
 _PROGRESS, _PATIENCE = 1e-3, 3
 _MOST_RESTARTS = 2
+#: It crawls once it has cost as much as so many Jacobians, and is left to the rescues.
+_CRAWL = 100
 
 
 class ModelDescent:
@@ -213,6 +215,9 @@ class ModelDescent:
     def _goes_on(self, model: Model) -> bool:
         """Whether the cost still falls. If not, under noise, the region is opened again first."""
         around, state = self.around, self.state
+        around.rounds += 1
+        if around.rounds > _CRAWL * max((self.free + 1) / self.problem.batch_size, 1):
+            return False
         if state.cost < around.cost_to_beat:
             around.restarts = 0
         elif state.nit < around.deadline:

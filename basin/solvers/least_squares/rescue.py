@@ -149,7 +149,10 @@ def begin(state: LeastSquaresState, doubt: Doubt, stop: Stop | None) -> None:
     others = doubts.free_of(state) & ~doubt.suspects & (doubt.tied.any() or not succeeded)
     scanned = np.r_[np.flatnonzero(doubt.suspects), np.flatnonzero(others)][:_MOST_SCANNED]
     groups = [[j] for j in scanned.tolist()] + ([dead] if len(dead) > 1 else [])
-    again = not rescue.start_scanned and (rescue.x != rescue.start)[scanned].any()
+    is_switched_off = (doubt.dead & (rescue.first_norms > 0)).any()  # by another, if it has stayed
+    again = not rescue.start_scanned and (
+        is_switched_off or (rescue.x != rescue.start)[scanned].any()
+    )
     scans: list[Task] = [("scan", True, group) for group in groups]
     scans += [("scan", False, group) for group in groups if again]
     search: list[Task] = [*scans, *[("start",)] * _MOST_STARTS]

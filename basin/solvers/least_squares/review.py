@@ -61,8 +61,8 @@ def rescued(iteration: Iteration) -> Iteration:
             if rescue.first_norms is None and state.workspace is not None:
                 rescue.first_norms = state.workspace.norms
                 rescue.first_cost = rescue.first_cost or state.cost
-            if state.rank > rescue.rank and doubts.is_rank_resolved(state):
-                rescue.rank = max(rescue.rank, _rank_beyond_noise(state))
+            if state.rank > rescue.rank:
+                rescue.rank = max(rescue.rank, _resolved_rank(state))
             if stop is None and state.nit < rescue.deadline:
                 # A short step that the Jacobian predicted badly may have met a jump.
                 if state.region.last_size < 1e-3 and 0.3 < state.region.mismatch < math.inf:
@@ -71,8 +71,8 @@ def rescued(iteration: Iteration) -> Iteration:
             return _review(solver, problem, state, stop)
         with np.errstate(all="ignore"):  # the user did not ask for these points
             stop = (next_task if rescue.task is None else iteration)(solver, problem, state)
-            if rescue.task == "start" and doubts.is_rank_resolved(state):
-                rescue.rank = max(rescue.rank, _rank_beyond_noise(state))
+            if rescue.task == "start":
+                rescue.rank = max(rescue.rank, _resolved_rank(state))
             if rescue.task == "descend":
                 if rescue.stop and state.workspace and np.array_equal(state.param, rescue.x):
                     return _verdict(problem, state, rescue.stop, rescue.doubt)
@@ -150,10 +150,10 @@ def _review(
     return _verdict(problem, state, stop, doubt)
 
 
-def _rank_beyond_noise(state: LeastSquaresState) -> int:
-    """The rank of the state's Jacobian, without the directions that its noise accounts for."""
+def _resolved_rank(state: LeastSquaresState) -> int:
+    """A rank that the state's Jacobian has for certain, whatever its rounding or its noise."""
     if not state.noise_norm:
-        return state.rank
+        return state.rank if doubts.is_rank_resolved(state) else 0
     if type(model := state.workspace) is not DenseModel:
         return 0
     x = state.param
