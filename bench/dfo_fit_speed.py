@@ -57,7 +57,7 @@ def own_time(fit: Callable[[Residual, Vector, int], None], n: int) -> float:
         return values
 
     start = process_time()
-    fit(residual, np.full(n, -1.2), 9 * (n + 1))
+    fit(residual, np.full(n, -1.2), 6 * (n + 1))
     return 1e6 * (process_time() - start - sum(inside)) / len(inside)
 
 

@@ -15,9 +15,10 @@ cimport cython
 cimport numpy as cnp
 from libc.math cimport INFINITY, exp, fabs, log, pow, sqrt
 
+from basin._core.least_squares.linear_model cimport LinearModel, Step
 from basin._core.linalg cimport triangular
-from basin._core.linalg.loops cimport fill, inner, matrix, rescale, size_of, vector
-from basin._core.linalg.triangular cimport long_add, long_dot
+from basin._core.linalg.loops cimport add_multiple, fill, inner, matrix, rescale, size_of, vector
+from basin._core.linalg.triangular cimport long_add, long_dot, scaled_norm
 from basin._core.runtime.arrays cimport new_matrix, new_vector
 
 cnp.import_array()
@@ -28,6 +29,10 @@ cdef double CUBIC = 1e-2
 cdef double RIDGE = 1e-8
 # The diagonal of R for a variable that no point moves, whose slope is then 0 for certain.
 cdef double UNMOVED = 1e100
+# Interpolated column norms are too rough to scale by alone, so they count with this power.
+cdef double POWER = 0.3, LEAST_FACTOR = 0.03
+# The share of a size that an iteration keeps, where the variable has become smaller.
+cdef double MEMORY = 0.9
 
 
 @cython.final
@@ -194,6 +199,30 @@ cdef class Interpolant:
             long_add(out, share, changes + i * m, m)
         return predicted
 
+    def bent(self, LinearModel linear not None, Step step not None, cost_of):
+        """``step`` corrected for the quadratic terms e, as p - (H + λD²)⁻¹ JᵀWe, if that gains.
+
+        ``linear`` is the model of ``jacobian`` and ``residual`` that the step is of.
+        """
+        cdef Py_ssize_t n = self.n
+        cdef cnp.ndarray best = step.vector, predicted = self.at(best), pulled, image, bent
+        cdef double share, lower, cost = cost_of(predicted)
+        for _ in range(2):
+            pulled, image = linear.pull(predicted), linear.times(best)
+            add_multiple(vector(pulled, n), -1, vector(image, n), n)
+            bent = linear.solve(step, pulled)
+            share = scaled_norm(vector(self.scale, n), vector(bent, n), n) / step.length
+            if not 0.01 < share < 0.7:
+                break
+            rescale(vector(bent, n), -1, n)
+            add_multiple(vector(bent, n), 1, vector(step.vector, n), n)
+            predicted = self.at(bent)
+            lower = cost_of(predicted)
+            if not lower < cost:
+                break
+            best, cost = bent, lower
+        return best if cost < <double> cost_of(self.residual) else step.vector
+
     def expected_error(self, cnp.ndarray step):
         """The standard deviation of a value at x + ``step`` from :meth:`at`, or more."""
         cdef cnp.ndarray shift = self.scaled(step)
@@ -243,25 +272,40 @@ cdef class Interpolant:
         return chosen
 
 
-def balanced_scale(cnp.ndarray norms, cnp.ndarray sizes, double power, double floor):
-    """1 / ``sizes``, times a ``power`` of each variable's effect beside the typical effect.
+def rescale_region(
+    cnp.ndarray scale,
+    cnp.ndarray sizes,
+    cnp.ndarray largest,
+    cnp.ndarray x,
+    cnp.ndarray norms,
+    double misfit,
+):
+    """The next D and the next sizes, for a Jacobian with these column ``norms`` at ``x``.
 
-    An effect is a column's norm times its size. The factor is at least ``floor``.
+    A size follows its variable up at once, to at most ``largest``, and down slowly. D moves
+    halfway, in its logarithm, to 1 / size times a power of the variable's effect, which is its
+    column's norm times its size, beside the typical effect.
     """
-    cdef Py_ssize_t j, felt = 0, n = size_of(sizes)
+    cdef Py_ssize_t j, felt = 0, n = size_of(x)
+    cdef cnp.ndarray new_scale = new_vector(n), new_sizes = new_vector(n)
+    cdef const double* at = vector(x, n)
     cdef const double* norm = vector(norms, n)
-    cdef const double* size = vector(sizes, n)
-    cdef cnp.ndarray scale = new_vector(n)
-    cdef double* out = vector(scale, n)
-    cdef double largest = 0, logarithms = 0
+    cdef const double* limit = vector(largest, n)
+    cdef const double* old_size = vector(sizes, n)
+    cdef const double* old = vector(scale, n)
+    cdef double* size = vector(new_sizes, n)
+    cdef double* out = vector(new_scale, n)
+    cdef double strongest = 0, logarithms = 0, factor
     for j in range(n):
-        out[j] = fabs(norm[j] * size[j])
-        largest = max(largest, out[j])
+        # A size that shrank with a variable that passes 0 would trap it there.
+        factor = MEMORY if old_size[j] * norm[j] > 3 * misfit else 1
+        size[j] = max(factor * old_size[j], min(fabs(at[j]), limit[j]))
+        strongest = max(strongest, norm[j] * size[j])
     for j in range(n):
-        if out[j] > 0:  # one that has all but no effect must not drag the mean down
-            logarithms += log(max(out[j], 1e-6 * largest))
+        if norm[j] > 0:  # one that has all but no effect must not drag the mean down
+            logarithms += log(max(norm[j] * size[j], 1e-6 * strongest))
             felt += 1
     for j in range(n):
-        out[j] = pow(out[j] / exp(logarithms / felt), power) if felt else 1
-        out[j] = max(out[j], floor) / size[j]
-    return scale
+        factor = pow(norm[j] * size[j] / exp(logarithms / felt), POWER) if felt else 1
+        out[j] = sqrt(old[j]) * sqrt(max(factor, LEAST_FACTOR) / size[j])
+    return new_scale, new_sizes

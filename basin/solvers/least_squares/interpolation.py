@@ -1,12 +1,13 @@
 """The points that a derivative-free fit interpolates, and the steps that their model suggests."""
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from basin._core.least_squares.dense_model import DenseModel
-from basin._core.least_squares.interpolant import Interpolant, balanced_scale
+from basin._core.least_squares.interpolant import Interpolant, rescale_region
 from basin._core.least_squares.linear_model import Step, half_squared_norm, length_of
 from basin._core.least_squares.region import moved
 from basin._typing import Matrix, Vector
@@ -17,14 +18,8 @@ from basin.solvers.least_squares.levenberg_marquardt import stays_inside
 from basin.solvers.least_squares.loss import Loss
 from basin.solvers.least_squares.trf import held_by_bounds, step_inside
 
-#: D is this power of the way from 1 / size to the Jacobian's column norms, and at least a share of
-#: the first. Interpolated norms are too rough to go by alone.
-_NORMS_POWER, _LEAST_SCALE = 0.3, 0.03
-#: The share of a size that an iteration keeps, where the variable has become smaller.
-_MEMORY = 0.9
 #: The slopes may be this many times less certain than well-placed points would make them.
 _POISED = 10
-_MOST_CORRECTIONS = 2
 
 
 class Interpolation(Record):
@@ -71,13 +66,10 @@ class Interpolation(Record):
             del self.points[row], self.values[row]
 
     def rescale(self, norms: Vector) -> None:
-        """Move D halfway, in its logarithm, to what the Jacobian's column ``norms`` suggest."""
-        # A size that shrank with a variable that passes 0 would trap it there.
-        is_ample = self.sizes * norms > 3 * norm(self.residual)
-        kept = np.where(is_ample, _MEMORY * self.sizes, self.sizes)
-        self.sizes = np.maximum(kept, np.minimum(np.abs(self.x), self.largest))
-        balanced = balanced_scale(norms, self.sizes, _NORMS_POWER, _LEAST_SCALE)
-        self.scale = np.sqrt(self.scale) * np.sqrt(balanced)
+        """Adapt the sizes and D to the centre, where the Jacobian's columns have these norms."""
+        self.scale, self.sizes = rescale_region(
+            self.scale, self.sizes, self.largest, self.x, norms, norm(self.residual)
+        )
 
     def noise(self) -> Vector | None:
         """The jitter, lessened as the residuals have fallen: it may be a share of them."""
@@ -139,29 +131,25 @@ class Model:
         if box is not None and not stays_inside(box, x, point):
             extent = self._around.sizes
             return Proposal(*step_inside(box, x, extent, self._linear, scale, radius, step))
-        bent = moved(x, self._bent(step))
+        bent = moved(x, self.interpolant.bent(self._linear, step, self._loss.cost))
         is_usable = bent is not None and (box is None or stays_inside(box, x, bent))
         return Proposal(step, bent if is_usable else point)
 
-    def _bent(self, step: Step) -> Vector:
-        """The step corrected for the residuals' quadratic terms e, as p - (H + λD²)⁻¹ JᵀWe."""
-        linear, vector = self._linear, step.vector
-        cost = self._loss.cost(predicted := self.interpolant.at(vector))
-        for _ in range(_MOST_CORRECTIONS):
-            correction = linear.solve(step, linear.pull(predicted) - linear.times(vector))
-            if not 0.01 < length_of(correction, self._around.scale) / step.length < 0.7:
-                break
-            bent = step.vector - correction
-            if not (lower := self._loss.cost(predicted := self.interpolant.at(bent))) < cost:
-                break
-            vector, cost = bent, lower
-        return vector if cost < self.cost else step.vector
-
     def is_poised(self, distance: float) -> bool:
         """Whether the slopes are about as certain as points at this ``distance`` make them."""
-        errors, limit = self.interpolant.slope_errors(), _POISED * distance
-        bound = norm(errors.ravel("K"))  # of the largest singular value, and far cheaper
-        return bound <= limit or (bound < math.inf and bool(np.linalg.norm(errors, 2) <= limit))
+        limit = _POISED * distance
+        # The Frobenius norm bounds the largest singular value, and is far cheaper.
+        return norm(self.interpolant.slope_errors().ravel("K")) <= limit or self._axes[1] <= limit
+
+    @cached_property
+    def _axes(self) -> tuple[Matrix, float]:
+        """The principal directions of the slopes' errors as rows, and the first and worst error."""
+        errors, box = self.interpolant.slope_errors(), self._box
+        free = slice(None) if box is None else ~box.fixed
+        vectors, values, _ = np.linalg.svd(errors[free])
+        directions = np.zeros((len(vectors), len(errors)))
+        directions[:, free] = vectors.T
+        return directions, values.item(0)
 
     def geometry_points(self, centre: Vector, distance: float, count: int) -> list[Vector]:
         """Points around ``centre``, along the directions in which the slopes are least certain.
@@ -170,10 +158,7 @@ class Model:
         direction has its point, the other sides follow.
         """
         scale, box = self._around.scale, self._box
-        free = np.ones(centre.size, bool) if box is None else ~box.fixed
-        directions: Matrix = np.zeros((free.sum(), centre.size))
-        directions[:, free] = np.linalg.svd(self.interpolant.slope_errors()[free])[0].T
-        steps = distance * directions[:count] / scale
+        steps = distance * self._axes[0][:count] / scale
         steps[steps @ self.full.gradient > 0] *= -1
         first, second = centre + steps, centre - steps
         if box is not None:

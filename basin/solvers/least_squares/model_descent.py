@@ -183,6 +183,9 @@ class ModelDescent:
             radius = max(0.5 * radius, step.length)
         else:
             share = 0.5 if ratio > -10 else 0.3 if ratio > -math.inf else 0.2
+            # Slopes that are known too poorly take up to n points to mend, and are no fault of Δ's.
+            if model.interpolant.expected_error(step.vector) > 5 * step.length**2:
+                share **= min(1.0, 2 * self.problem.batch_size / self.free)
             radius = share * min(radius, *(each.length for each in steps))
         around.radius = max(radius, 0.1 * model.resolution)
         around.in_doubt = not ratio >= _POOR or step.predicted < model.cost_noise

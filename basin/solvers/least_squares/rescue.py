@@ -37,7 +37,7 @@ _NEAR = (1e-2, 1e-4)
 
 #: The name of a part of a rescue, and its arguments: "solve" for the linear parameters, "scan"
 #: some others, "start" from the best place not yet tried, "pin" one to a side, and "check"
-#: whether the pins have settled the matter; and look "near" the end along a dead parameter.
+#: whether the pins have settled the matter; and look "near" the end before trusting them.
 Task = tuple[Any, ...]
 
 
@@ -157,7 +157,7 @@ def begin(state: LeastSquaresState, doubt: Doubt, stop: Stop | None) -> None:
     scans += [("scan", False, group) for group in groups if again]
     search: list[Task] = [*scans, *[("start",)] * _MOST_STARTS]
     if dead:  # a rise to both sides of it says too little of what lies between
-        rescue.plan = [("solve",), *[("near", j) for j in dead[:_MOST_SCANNED]], *search, *pins]
+        rescue.plan = [("solve",), *search, *pins, *[("near", j) for j in dead[:_MOST_SCANNED]]]
     elif not succeeded or (rescue.margin > 3e-4 * rescue.cost and not doubt.noisy_terms):
         rescue.plan = [("solve",), *search]  # such rounding errors can mimic a rise
     elif doubt.rank < rescue.rank or doubt.rank == doubt.dead.size:
@@ -172,6 +172,8 @@ def next_task(solver: "Method", problem: Problem, state: LeastSquaresState) -> S
     if rescue.is_beaten_by(state.best_cost):  # the end is known to be no answer
         _drop(rescue, "pin")
         _drop(rescue, "check")
+    if rescue.plan and rescue.plan[0][0] == "near" and not rescue.is_enclosed:
+        _drop(rescue, "near")
     if rescue.plan[:1] == [("check",)]:
         is_level = np.abs(rescue.rises).max(initial=0.0) <= rescue.margin
         # Under noise only the scans can tell a plateau from a defect that is everywhere.

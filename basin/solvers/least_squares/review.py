@@ -104,7 +104,8 @@ def _review(
         if convergence.may_be_noisy(state) and not vanished:
             noise = _noise_at(problem, state)
             if take_noise(problem, state, noise):
-                rescue.descend_afresh(state)
+                if noise.kind != "rounding":
+                    rescue.descend_afresh(state)
                 state.forget_jacobian()
                 state.region = None
                 return None

@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 
-from basin._core.least_squares.interpolant import Interpolant, balanced_scale
+from basin._core.least_squares.dense_model import DenseModel
+from basin._core.least_squares.interpolant import Interpolant, rescale_region
+from basin._core.least_squares.linear_model import half_squared_norm
 
 SHAPES = pytest.mark.parametrize(
     ("n", "count", "m"), [(1, 1, 1), (3, 3, 2), (4, 9, 7), (50, 99, 60)]
@@ -82,7 +84,24 @@ def test_sizes_that_do_not_match_are_refused():
         interpolant(x, residual, points, values, scale).at(np.zeros(4))
 
 
-def test_the_balanced_scale():
-    norms, sizes = np.array([8.0, 0.05, 0.0]), np.array([2.0, 20.0, 4.0])
-    np.testing.assert_allclose(balanced_scale(norms, sizes, 0.5, 0.1), [2, 0.5, 0.1] / sizes)
-    np.testing.assert_allclose(balanced_scale(0 * norms, sizes, 0.5, 0.1), 1 / sizes)
+def test_a_bent_step_follows_a_quadratic_valley():
+    def residual(x):
+        return np.array([10 * (x[1] - x[0] ** 2), 1 - x[0]])
+
+    x, scale = np.array([0.5, 0.25]), np.ones(2)
+    points = x + 0.1 * np.array([[1, 0], [-1, 0], [0, 1], [0, -1], [1, 1]])
+    model = interpolant(x, residual(x), points, map(residual, points), scale)
+    linear = DenseModel(model.jacobian, model.residual)
+    step = linear.damped(scale, 0)
+    np.testing.assert_allclose(x + step.vector, [1, 0.75], rtol=1e-3)
+    np.testing.assert_allclose(x + model.bent(linear, step, half_squared_norm), 1, rtol=1e-3)
+
+
+def test_the_sizes_and_the_scale_adapt():
+    x, sizes, largest = np.array([5.0, 0.1, 0.1, 9]), np.ones(4), np.array([np.inf, 9, 9, 2])
+    norms = np.array([4.0, 10, 1, 0])
+    scale, sizes = rescale_region(np.full(4, 4.0), sizes, largest, x, norms, 1.0)
+    np.testing.assert_allclose(sizes, [5, 0.9, 1, 2])
+    effects = norms * sizes
+    factors = np.maximum((effects / np.cbrt(effects[:3].prod())) ** 0.3, 0.03)
+    np.testing.assert_allclose(scale, np.sqrt(4 * factors / sizes))
