@@ -40,7 +40,7 @@ Rload out 0 1k
 
 
 def simulate(parts: dict[str, float]) -> dict[str, float]:
-    """The measurements of one run of ngspice, in a folder of its own."""
+    """The measurements of one run of ngspice, in a folder of its own. A time-out leaves that."""
     with tempfile.TemporaryDirectory(prefix="supply-") as folder:
         Path(folder, "supply.cir").write_text(NETLIST.format(**parts))
         command = ["ngspice", "--batch", "--no-spiceinit", "supply.cir"]
@@ -72,8 +72,8 @@ if __name__ == "__main__":
             "R": basin.Parameter(100, 10, 1000, log=True),
             "C2": basin.Parameter(470e-6, 10e-6, 1e-3, log=True),
         },
+        method="sqp",
         max_evals=300,
-        seed=1,
         n_jobs=2,
         eval_timeout=60,  # also ends the program that the evaluation started
         on_error="reject",

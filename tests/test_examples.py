@@ -4,15 +4,14 @@ import pytest
 
 from tests.programs import ROOT, run_python
 
-# The service runs until it is stopped, and has tests of its own.
-EXAMPLES = sorted(path for path in ROOT.glob("examples/*.py") if path.stem != "service")
+TESTED_APART = ("service", "external_simulator")
+EXAMPLES = sorted(path for path in ROOT.glob("examples/*.py") if path.stem not in TESTED_APART)
 
 # What the answer must look like, where one is known.
 ANSWERS = {
     "ask_and_tell": "x: [0.2 0.5 0.7]",
     "constrained": "radius 5.947 cm, height 9.000 cm, 1.0000 litres",
     "dask_cluster": "reason: TARGET_COST",
-    "external_simulator": "reason: TARGET_COST",
     "lynx_hare": "sum of squares 594.74",
     "lynx_hare_fit": "594.74",
     "quick_start": "x: [1. 1. 1. 1. 1.]",
