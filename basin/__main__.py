@@ -30,6 +30,7 @@ def _link_flags() -> list[str]:
 
 
 def _show(file: str, picture: str | None) -> None:
+    from basin import plot
     from basin.api.show import account_of
     from basin.checkpoint.file import path_of
 
@@ -42,7 +43,7 @@ def _show(file: str, picture: str | None) -> None:
     if picture is not None:
         _extras.require("matplotlib", extra="plot", purpose="--plot").use("agg")
         # Without a suffix, matplotlib would add one to the name.
-        basin.plot.run(path).savefig(picture, format=Path(picture).suffix[1:].lower() or "png")
+        plot.run(path).savefig(picture, format=Path(picture).suffix[1:].lower() or "png")
 
 
 def _main() -> None:

@@ -55,6 +55,10 @@ class Calls:
         self.function, self.failing, self.interruptions = function, failing, set(interruptions)
         self.points, self.bad = [], {}
 
+    @property
+    def repeats(self):
+        return len(self.points) - len(set(self.points))
+
     def __call__(self, x):
         self.points.append(key := x.tobytes())
         if len(self.points) in self.interruptions:

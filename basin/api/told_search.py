@@ -169,7 +169,7 @@ class ToldSearch:
         self.matcher.receive(self.solver, self.state, told, points)
         if log.output_sizes is None:
             log.output_sizes = sizes
-            self._note("_reject", points, costs, constraints)
+            self._note("tell", points, costs, constraints)
         return Told(points, costs, declared, outputs)
 
     def pass_on(self) -> None:
@@ -208,7 +208,7 @@ class ToldSearch:
         """A search that knew of the objective's constraints from its start, and stands here."""
         arguments, pending = (self.choice, *self._arguments[:-1], sizes), self.pending()
         search = ToldSearch(*arguments)
-        calls = {"ask": search.ask, "inject": search.inject, "_reject": search._reject}
+        calls: dict[str, Any] = {"ask": search.ask, "inject": search.inject, "tell": search._reject}
         with contextlib.suppress(ValueError):
             for name, *given in self.matcher.first_calls:
                 calls[name](*given)

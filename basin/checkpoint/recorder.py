@@ -45,6 +45,7 @@ class Recorder:
 
     _replay: ReplayEvaluator
     _best_candidate: float
+    _unstarted: State | None
 
     def __init__(
         self,

@@ -144,7 +144,7 @@ def _infos(info: Any, count: int) -> list[Any]:
 
 def _column(name: str, item: Any, count: int) -> list[Any]:
     """An entry for each point. What is no sequence is the same for all of them."""
-    if not (isinstance(item, list | tuple) or getattr(item, "ndim", 0)):
+    if not (isinstance(item, list | tuple) or getattr(item, "ndim", 0) > 0):
         return [item] * count
     if len(item) != count:
         raise ReturnValueError(

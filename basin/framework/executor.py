@@ -72,6 +72,7 @@ class Loop(Generic[StateT]):
             if state.started or log.counts.nfev or log.space is not UNNAMED or log.output_sizes:
                 self.problem.resume_from(log)
             self.problem.prepare(state.param.size, settings)
+            self.problem.counter.is_in_a_run = True
         if not state.started and self.problem.box is not None:
             self.problem.box.require_inside("the starting point", state.param)
         solver.validate(self.problem, state)

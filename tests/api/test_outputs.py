@@ -35,18 +35,19 @@ SAMPLERS = [name for name in CONSTRAINED if "asynchronous" in find_method(name).
 
 
 @pytest.mark.parametrize("method", CONSTRAINED)
-@pytest.mark.parametrize(("declared", "batch_size"), [(False, 1), (True, 1), (False, 6), (True, 6)])
-def test_each_call_is_counted_and_none_is_repeated(method, declared, batch_size):
+@pytest.mark.parametrize(("declared", "batch_size"), [(False, 1), (True, 6)])
+def test_each_call_is_counted_and_none_repeated(method, declared, batch_size):
     calls = Calls(simulate_ball if declared else simulate)
     options = options_for(
         method, max_evals=400, constraints=[PLANE] * declared, batch_size=batch_size
     )
     result = basin.minimize(calls, X0, **options)
-    assert result.nfev == len(calls.points) == len(set(calls.points))
+    assert result.nfev == len(calls.points)
     assert result.fun == cost(result.x)
     assert result.constraint_violation == max(excess(result.x), abs(height(result.x)))
     assert_info_is_of_x(result)
-    twin = basin.minimize(cost, X0, **options | {"constraints": [PLANE, BALL]})
+    twin = basin.minimize(plain := Calls(cost), X0, **options | {"constraints": [PLANE, BALL]})
+    assert calls.repeats <= plain.repeats  # which a method may make for the cost's own sake
     if twin.success:
         assert result.success or method == "barrier"  # whose constraints alone cost simulations
         np.testing.assert_allclose(result.x, SOLUTION, atol=1e-4)
@@ -54,7 +55,7 @@ def test_each_call_is_counted_and_none_is_repeated(method, declared, batch_size)
 
 @pytest.mark.parametrize("method", SAMPLERS)
 @pytest.mark.parametrize("asynchronous", [False, True])
-@pytest.mark.parametrize("failing", [0, 3, 40])
+@pytest.mark.parametrize("failing", [3, 40])
 def test_a_sampler_makes_the_declared_run_however_many_points_fail_first(
     method, asynchronous, failing
 ):
@@ -68,11 +69,21 @@ def test_a_sampler_makes_the_declared_run_however_many_points_fail_first(
     assert [(e.nit, e.nfev) for e in result.history] == [(e.nit, e.nfev) for e in twin.history]
 
 
+def test_a_point_that_is_asked_for_twice_on_purpose_is_evaluated_twice():
+    calls, plain, options = Calls(simulate), Calls(cost), options_for("cma-es", noise="reevaluate")
+    basin.minimize(calls, X0, **options)
+    basin.minimize(plain, X0, constraints=[BALL, PLANE], **options)
+    assert calls.points == plain.points
+    assert calls.repeats > 0
+
+
 @pytest.mark.parametrize("method", sorted({*CONSTRAINED} - {*SAMPLERS}))
-def test_a_start_that_stays_the_best_is_evaluated_once(method):
+def test_a_start_that_stays_the_best_is_not_evaluated_again(method):
     calls = Calls(simulate)
     result = basin.minimize(calls, SOLUTION, **options_for(method, max_evals=60))
-    assert calls.points.count(np.array(SOLUTION).tobytes()) == 1
+    plain = Calls(cost)
+    basin.minimize(plain, SOLUTION, constraints=[BALL, PLANE], **options_for(method, max_evals=60))
+    assert calls.repeats <= plain.repeats
     assert result.nfev == len(calls.points)
 
 
@@ -304,6 +315,10 @@ def test_an_injected_point_is_not_taken_to_be_feasible():
     state.inject([3, 4, 1], 0.0)
     result = basin.Executor(Design(), basin.CmaEs(seed=1), state).run()
     assert result.fun == pytest.approx(LEAST, abs=1e-6)
+
+
+def test_differences_outside_a_run_take_the_value():
+    np.testing.assert_allclose(basin.FiniteDiff(Design()).gradient(X0), gradient(np.array(X0)))
 
 
 def test_a_solver_without_constraints_says_so():

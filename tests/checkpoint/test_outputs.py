@@ -37,6 +37,7 @@ CASES = {name: (simulate, {"method": name}) for name in CONSTRAINED} | {
     "info alone": (with_info, {"method": "lbfgs"}),
     "failures first": (simulate, {"on_error": "reject"}),
 }
+SNAPSHOTS = ["seldom", *(pytest.param(each, marks=pytest.mark.slow) for each in ("always", "lost"))]
 
 
 @pytest.fixture
@@ -50,9 +51,7 @@ def forget(path, *records):
         database.executemany("DELETE FROM records WHERE name = ?", [(name,) for name in records])
 
 
-@pytest.mark.parametrize(
-    "snapshots", ["always", "lost", pytest.param("seldom", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("snapshots", SNAPSHOTS)
 @pytest.mark.parametrize("name", CASES)
 def test_an_interrupted_run_ends_like_an_unbroken_one(name, snapshots, path, monkeypatch):
     monkeypatch.setattr(writer.Throttle, "is_due", snapshots == "always")

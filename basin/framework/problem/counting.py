@@ -44,13 +44,14 @@ class CountingEvaluator(Counter):
         cost_of_residual: The loss by which residuals are compared.
         residual_size: How many residuals the first call returned.
         declares_constraints: Whether there are constraints apart from the objective's.
+        is_in_a_run: Whether an executor is there to begin again at the objective's constraints.
     """
 
     budget: Budget
     log: EvaluationLog
     log_scale: LogScale | None
     evaluator: Evaluator
-    declares_constraints = False
+    declares_constraints = is_in_a_run = False
 
     def __init__(self, log: EvaluationLog) -> None:
         self.log, self.budget = log, Budget(log.counts)
@@ -93,9 +94,10 @@ class CountingEvaluator(Counter):
         if log.output_sizes is None:
             log.output_sizes = first_sizes(costs, outputs)
             if log.returns_constraints:
-                log.must_begin_again = self.constrained = True
+                log.must_begin_again, self.constrained = self.is_in_a_run, True
                 log.best.forget()  # an injected point, which was taken to be feasible
-                batch.candidates, interruption = False, ConstraintsFoundError()
+                batch.candidates = False
+                interruption = ConstraintsFoundError() if self.is_in_a_run else None
             elif log.output_sizes is not None:
                 log.simulations, self.checks_outputs = None, False
         if not (outputs or self.checks_outputs):

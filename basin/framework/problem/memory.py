@@ -16,6 +16,11 @@ def key_of(x: Vector) -> bytes:
     return hashlib.blake2b((x + 0.0).tobytes(), digest_size=16).digest()
 
 
+def repeated(key: bytes) -> bytes:
+    """The key of the next evaluation of the same point, as a method makes to measure noise."""
+    return key + b"+"
+
+
 def capacity_for(n: int) -> int:
     """How many recent points of ``n`` variables are remembered."""
     return _POINTS + _POINTS_A_VARIABLE * n
@@ -77,7 +82,9 @@ class SimulationMemory(Record):
         self.entries: dict[bytes, Simulation] = {}
 
     def keep(self, key: bytes, simulation: Simulation) -> None:
-        """Make this the latest."""
+        """Make this the latest. It does not replace one that is still to be used, if it is too."""
+        while key in self.entries and not (simulation.is_used or self.entries[key].is_used):
+            key = repeated(key)
         self.entries.pop(key, None)
         self.entries[key] = simulation
 
@@ -85,7 +92,7 @@ class SimulationMemory(Record):
         """Forget the oldest before a batch of ``count``, but not the one with the key ``best``."""
         self.capacity = max(self.capacity, 2 * count)
         if best in self.entries:
-            self.keep(best, self.entries[best])
+            self.entries[best] = self.entries.pop(best)
         while len(self.entries) + count > self.capacity:
             del self.entries[next(iter(self.entries))]
 

@@ -16,7 +16,7 @@ from basin.evaluation.batch import Batch, Task
 from basin.evaluation.outputs import value_in
 from basin.framework.problem.constraints import ConstraintValues
 from basin.framework.problem.counting import CountingEvaluator
-from basin.framework.problem.memory import Simulation, key_of
+from basin.framework.problem.memory import Simulation, key_of, repeated
 from basin.framework.problem.returned import with_returned
 from basin.framework.problem.tasks import calls_objective, kinds_of, stack_constraints, value_of
 
@@ -84,9 +84,8 @@ class SimulatingEvaluator(CountingEvaluator):
             self._mark(new, is_used=False)
         self._add_declared({key: row for row, key in enumerate(keys)}, points)
         found = [self._memory[key] for key in keys]
-        declared = self._declared and stack_constraints(
-            [each.part("constraints") for each in found]
-        )
+        parts = [each.part("constraints") for each in found]
+        declared = stack_constraints(parts) if self.declares_constraints else None
         outputs = {row: each.around(None) for row, each in enumerate(found) if each.margins}
         assert self.log.output_sizes is not None
         values = with_returned(declared, outputs, self.log.output_sizes, len(keys))
@@ -135,8 +134,10 @@ class SimulatingEvaluator(CountingEvaluator):
         memory, paid = self._memory, dict[bytes, int]()
         kinds = set(kinds_of(task)) - {"constraints"}
         for row, key in enumerate(self._keys(points)):
-            if key in memory and memory[key].gives(kinds):
-                paid.setdefault(key, row)
+            while key in memory and (key in paid or not memory[key].gives(kinds)):
+                key = repeated(key)
+            if key in memory:
+                paid[key] = row
         return paid
 
     def _is_paid(self, task: Task, x: Vector) -> bool:
