@@ -10,8 +10,9 @@ from basin.api.objective import with_args
 from basin.api.scipy_habits import HessianFromProducts
 from basin.compat.scipy._conventions import as_matrix, scheme_of, warn
 from basin.compat.scipy._methods import METHODS
+from basin.evaluation.values import is_sparse
 
-#: Up to this many variables, a Hessian is made from its products or from differences.
+#: Up to this many variables, a Hessian is dense, and may be made from products or differences.
 _MOST_FOR_A_HESSIAN = 100
 #: Beyond this, a problem for trust-constr goes to a method that keeps sparse matrices sparse.
 _MOST_FOR_DENSE_STEPS = 500
@@ -58,7 +59,11 @@ class _Hessian:
     function: Callable[[Vector], Any]
 
     def __call__(self, x: Vector) -> Any:
-        return as_matrix(self.function(x))
+        hessian = as_matrix(self.function(x))
+        # A small dense one gets exact steps, where a sparse one gets iterative ones.
+        return (
+            hessian.toarray() if is_sparse(hessian) and x.size <= _MOST_FOR_A_HESSIAN else hessian
+        )
 
 
 def functions_for(

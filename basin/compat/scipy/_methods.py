@@ -1,7 +1,7 @@
 """The methods of SciPy's ``minimize``: what each takes and reports, and what runs it."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from basin.framework.termination import TerminationReason as Reason
 
@@ -19,6 +19,7 @@ class ScipyMethod:
         tuning: Those that only tune SciPy's algorithm. They are accepted, and have no effect.
         fields: The result's fields beside those that every method has.
         codes: The ``status`` for a reason. For any other, it is ``success`` or ``failure``.
+        messages: Where its wording, which scripts compare with, is not that of the others.
         warning: With ``disp``, the category of a failure's warning. None is ``OptimizeWarning``.
     """
 
@@ -32,9 +33,11 @@ class ScipyMethod:
     codes: Mapping[Reason, int]
     success: int = 0
     failure: int
+    messages: Mapping[Reason, str] = field(default_factory=dict)
     warning: type[Warning] | None = None
 
 
+_COBYLA = "Return from COBYLA because the"
 _STEPS = ("eps", "finite_diff_rel_step")
 _SEARCH_CODES = {Reason.MAX_COST_EVALS: 1, Reason.MAX_ITER: 2, Reason.USER_STOP: 99}
 _DESCENT_CODES = {Reason.MAX_ITER: 1, Reason.NO_FINITE_VALUE: 3, Reason.USER_STOP: 99}
@@ -92,6 +95,10 @@ METHODS = {
         options=("maxiter", "rhobeg", "catol", "f_target"),
         fields=("maxcv",),
         codes={Reason.TARGET_COST: 1, Reason.MAX_COST_EVALS: 3, Reason.USER_STOP: 30},
+        messages={
+            Reason.MAX_COST_EVALS: f"{_COBYLA} objective function has been evaluated MAXFUN times.",
+            Reason.USER_STOP: f"{_COBYLA} callback function requested termination",
+        },
         failure=2,
     ),
     "cobyqa": ScipyMethod(
@@ -117,6 +124,7 @@ METHODS = {
         tuning=(*_STEPS, "iprint"),
         fields=("jac", "njev"),
         codes={Reason.INFEASIBLE: 4, Reason.MAX_ITER: 9, Reason.USER_STOP: 99},
+        messages={Reason.MAX_ITER: "Iteration limit reached"},
         failure=8,
     ),
     "trust-constr": ScipyMethod(
@@ -161,6 +169,7 @@ METHODS = {
         tuning=(*_STEPS, "maxls", "iprint"),
         fields=("jac", "njev", "hess_inv"),
         codes={Reason.MAX_ITER: 1, Reason.MAX_COST_EVALS: 1, Reason.USER_STOP: 99},
+        messages={Reason.MAX_ITER: "STOP: TOTAL NO. OF ITERATIONS REACHED LIMIT"},
         failure=2,
     ),
     "tnc": ScipyMethod(

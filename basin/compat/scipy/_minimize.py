@@ -18,6 +18,7 @@ from basin.api.variables import Variables
 from basin.compat.scipy._constraints import as_objects
 from basin.compat.scipy._conventions import on_workers, read_start, warn
 from basin.compat.scipy._functions import functions_for, usable_derivatives
+from basin.compat.scipy._hess_inv import ScipyBfgsState, ScipyLbfgsState
 from basin.compat.scipy._methods import METHODS, TRUST_CONSTR_TOLERANCE
 from basin.compat.scipy._options import read_options, translate
 from basin.compat.scipy._results import Report
@@ -106,7 +107,7 @@ def minimize(
 
 
 def _run(call: Report, n_jobs: int | None, run_options: dict[str, Any]) -> Result:
-    """What :func:`basin.minimize` does, but with a solver of its own for trust-constr."""
+    """What :func:`basin.minimize` does, but some methods get a solver or state of their own."""
     options = dict(call.arguments)
     method, fun, x0 = (options.pop(name) for name in ("method", "fun", "x0"))
     jac, hess, sigma = (options.pop(name, None) for name in ("jac", "hess", "sigma"))
@@ -124,6 +125,8 @@ def _run(call: Report, n_jobs: int | None, run_options: dict[str, Any]) -> Resul
     if call.name == "trust-constr" and method == "sqp":
         xtol = _checks.tolerance("xtol", call.options.get("xtol", TRUST_CONSTR_TOLERANCE))
         setup = setup._replace(solver=SqpToShortSteps(xtol))
+    elif "hess_inv" in METHODS[call.name].fields:
+        setup = setup._replace(state=(ScipyBfgsState if method == "bfgs" else ScipyLbfgsState)(x0))
     return run(setup, settings, lambda: choice.identity(None) | {"fun": fun})
 
 

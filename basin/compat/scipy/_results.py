@@ -79,7 +79,9 @@ class Report:
             fun=np.float64(result.fun),
             success=result.success,
             status=method.codes.get(reason, method.success if result.success else method.failure),
-            message=SUCCEEDED if result.success else MESSAGES.get(reason, result.message),
+            message=SUCCEEDED
+            if result.success
+            else {**MESSAGES, **method.messages}.get(reason, result.message),
             nit=self._iterations(result.nit),
         )
         if self.box.fixed.all() and result.success:
@@ -173,19 +175,5 @@ def _from_the_state(name: str, result: Result) -> dict[str, Any]:
     if "final_simplex" in wanted:
         fields["final_simplex"] = state.simplex, state.costs
     if "hess_inv" in wanted:
-        fields["hess_inv"] = _inverse_hessian(state) if name == "bfgs" else _inverse_operator(state)
+        fields["hess_inv"] = state.hess_inv()
     return {key: value for key, value in fields.items() if key in wanted}
-
-
-def _inverse_hessian(state: Any) -> Any:
-    estimate = state.inverse_hessian
-    return np.eye(state.param.size) if estimate is None else estimate
-
-
-def _inverse_operator(state: Any) -> Any:
-    from scipy.optimize import LbfgsInvHessProduct
-
-    pairs, stored = state.memory.pairs, state.memory.stored
-    capacity = len(pairs) // 2
-    oldest_first = np.arange(max(stored - capacity, 0), stored) % max(capacity, 1)
-    return LbfgsInvHessProduct(pairs[2 * oldest_first + 1], pairs[2 * oldest_first])
