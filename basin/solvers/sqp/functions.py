@@ -153,6 +153,7 @@ class Functions:
         if point.slopes is None:
             slopes = self.given_slopes(point.x, self.gradient_at(point))
             if (rows := self.memory.differenced).size:
+                self.problem.log.differences.derivatives += not self._has_gradient
                 slopes[rows] = self.memory.differences.jacobian(
                     lambda probes: self._probe_around(point, probes)[:, rows],
                     point.x,
