@@ -14,6 +14,7 @@ PYTHONS ?= python3.11 python3.12 python3.13
 
 .PHONY: build test test-slow lint demo bench dist sanitize clean
 .PHONY: check-install check-oldest check-compilers check-wheel check-windows check-slurm
+.PHONY: check-scipy
 .DELETE_ON_ERROR:
 .PRECIOUS: $(VENV)/requirements-%.txt
 
@@ -63,6 +64,9 @@ check-windows: build $(VENV)/requirements-dev.txt
 
 check-slurm: build $(VENV)/requirements-dev.txt $(VENV)/requirements-slurm.txt
 	sh tools/slurm/check.sh
+
+check-scipy: build $(VENV)/requirements-dev.txt
+	$(PY) tools/check_scipy.py
 
 clean:
 	rm -rf build dist *.egg-info
