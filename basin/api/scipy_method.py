@@ -1,21 +1,18 @@
 """Runs a method of basin's under ``scipy.optimize.minimize``, by SciPy's conventions."""
 
-import inspect
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
-
-import numpy as np
 
 from basin import _checks
 from basin._typing import Vector
 from basin.api.arguments import SCIPY_NAMES, read_box, tolerances_for_tol
 from basin.api.methods.table import find_method, method_name
 from basin.api.minimize import minimize
+from basin.api.scipy_habits import HessianFromProducts, as_seed, by_scipys_convention, scipy_result
 from basin.framework.result import Result
 from basin.framework.termination import TerminationReason
-from basin.observers.callback import Progress
 
 _STATUS = {
     TerminationReason.MAX_ITER: 1,
@@ -65,14 +62,14 @@ class _ScipyMethod:
         if bounds is not None:
             start = read_box(bounds, start.size).clip(start)
         if hess is None and hessp is not None:
-            hess = _HessianFromProducts(_checks.function("hessp", hessp))
+            hess = HessianFromProducts(_checks.function("hessp", hessp))
         result = minimize(
             **self._functions(fun, jac, hess),
             x0=start,
             method=self.name,
             args=args,
             bounds=bounds,
-            callback=None if callback is None else _by_scipys_convention(callback),
+            callback=None if callback is None else by_scipys_convention(callback),
             **self._options(options, tol),
         )
         if disp:
@@ -102,7 +99,7 @@ class _ScipyMethod:
                     raise TypeError(f"options gives {ours} twice, once under SciPy's name")
                 options[ours] = value
         if "seed" in options:
-            options["seed"] = _as_seed(options["seed"])
+            options["seed"] = as_seed(options["seed"])
         if tol is not None:
             names = tolerances_for_tol(find_method(self.name).options)
             tolerances = {name: _checks.tolerance("tol", tol) for name in names}
@@ -112,43 +109,7 @@ class _ScipyMethod:
         return options
 
 
-@dataclass(frozen=True)
-class _HessianFromProducts:
-    product: Callable[..., Any]
-
-    def __call__(self, x: Vector, *args: Any) -> Any:
-        return np.array([self.product(x.copy(), axis, *args) for axis in np.eye(x.size)])
-
-
-def _as_seed(rng: Any) -> Any:
-    """A number drawn from one of NumPy's sources of random numbers. Anything else stays."""
-    if isinstance(rng, np.random.Generator | np.random.BitGenerator | np.random.SeedSequence):
-        return int.from_bytes(np.random.default_rng(rng).bytes(6))
-    return rng
-
-
-def _by_scipys_convention(callback: Any) -> Callable[[Progress], None]:
-    from scipy.optimize import OptimizeResult
-
-    _checks.function("callback", callback)
-    try:
-        wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
-    except ValueError:  # some built-in functions have no signature
-        wants_result = False
-
-    def report(now: Progress) -> None:
-        if wants_result:
-            result = OptimizeResult(x=now.x, fun=now.fun, nit=now.nit, nfev=now.nfev)
-            callback(intermediate_result=result)
-        else:
-            callback(now.x)
-
-    return report
-
-
 def _as_scipys(result: Result, start: Vector) -> Any:
-    from scipy.optimize import OptimizeResult
-
     fields = {name: getattr(result, name) for name in _FIELDS}
     fields |= {name: v for name in _FIELDS_IF_SET if (v := getattr(result, name)) is not None}
     if result.history is not None:
@@ -156,4 +117,4 @@ def _as_scipys(result: Result, start: Vector) -> Any:
     if result.failures:
         fields["failures"] = result.failures
     status = 0 if result.success else _STATUS.get(fields["reason"], 2)
-    return OptimizeResult(fields, status=status, maxcv=result.constraint_violation)
+    return scipy_result(**fields, status=status, maxcv=result.constraint_violation)
