@@ -51,6 +51,7 @@ INTERNALS = {
         r"test_optimize.py::TestOptimizeWrapper\w+::test_neldermead(_initial_simplex)?$",
     ),
 }
+_PRIVATE = "works on the private class DifferentialEvolutionSolver, and never calls the function"
 
 
 class Substitution:
@@ -79,6 +80,7 @@ class Substitution:
         for module in {item.module for item in items}:
             self._bind(module)
         kept = []
+        self.left_out[_PRIVATE] = sum(_uses_the_private_solver(item) for item in items)
         for item in filter(_may_call, items):
             reasons = [
                 why for why, tests in INTERNALS.items() if re.search("|".join(tests), item.nodeid)
@@ -131,6 +133,10 @@ def _may_call(item: Any) -> bool:
     helpers = [getattr(item.cls, name, None) for name in re.findall(r"self\.(\w+)\(", source)]
     source += "".join(_source(helper) for helper in helpers if inspect.isfunction(helper))
     return re.search(rf"\b({'|'.join(FUNCTIONS)})\b", source) is not None
+
+
+def _uses_the_private_solver(item: Any) -> bool:
+    return item.module.__name__.endswith("test__differential_evolution") and not _may_call(item)
 
 
 _source = functools.cache(inspect.getsource)

@@ -90,7 +90,7 @@ def differential_evolution(
     convergence = Convergence(_checks.tolerance("tol", tol), _checks.tolerance("atol", atol))
     generations = 1 + read_limit("maxiter", 1000 if maxiter is None else maxiter, 0)
 
-    function = with_args("func", func, tuple(args) if isinstance(args, list) else args)
+    function = with_args("func", func, () if args is None else tuple(args))
     limits, columns = as_objects(constraints, n), None
     objective, n_jobs, takes_rows = on_workers(function, workers, n_jobs)
     if vectorized and (takes_rows or n_jobs not in (None, 1)):
@@ -133,7 +133,7 @@ def differential_evolution(
         file = checkpoint and f"{os.fspath(checkpoint)}.polish-{answer.nit}"
         polish_result(answer, polish, function, variables, limits, n_jobs=n_jobs, checkpoint=file)
     _add_violations(answer, limits)
-    if limits and answer.population_energies[0] == np.inf:
+    if limits and answer.maxcv > 0 and answer.population_energies[0] == np.inf:
         answer.message = f"The solution does not satisfy the constraints, MAXCV = {answer.maxcv}"
     return answer
 

@@ -20,7 +20,7 @@ class ScipyMethod:
         fields: The result's fields beside those that every method has.
         codes: The ``status`` for a reason. For any other, it is ``success`` or ``failure``.
         messages: Where its wording, which scripts compare with, is not that of the others.
-        warning: With ``disp``, the category of a failure's warning. None is ``OptimizeWarning``.
+        warning: With ``disp``, the category of a failure's warning, if SciPy gives one.
     """
 
     ours: str
@@ -34,7 +34,7 @@ class ScipyMethod:
     success: int = 0
     failure: int
     messages: Mapping[Reason, str] = field(default_factory=dict)
-    warning: type[Warning] | None = None
+    warning: str | None = None
 
 
 _COBYLA = "Return from COBYLA because the"
@@ -51,6 +51,7 @@ _CG = ScipyMethod(
     fields=("jac", "njev"),
     codes=_DESCENT_CODES,
     failure=2,
+    warning="OptimizeWarning",
 )
 _TRUST = ScipyMethod(
     ours="trust-region",
@@ -62,7 +63,7 @@ _TRUST = ScipyMethod(
     fields=("jac", "njev", "hess", "nhev"),
     codes=_DESCENT_CODES,
     failure=2,
-    warning=RuntimeWarning,
+    warning="RuntimeWarning",
 )
 _TRUST_BY_PRODUCTS = replace(_TRUST, takes=("jac", "hess", "hessp"))
 
@@ -75,7 +76,7 @@ METHODS = {
         fields=("final_simplex",),
         codes=_SEARCH_CODES,
         failure=3,
-        warning=RuntimeWarning,
+        warning="RuntimeWarning",
     ),
     "powell": ScipyMethod(
         ours="dfo",
@@ -86,7 +87,7 @@ METHODS = {
         fields=(),
         codes=_SEARCH_CODES,
         failure=3,
-        warning=RuntimeWarning,
+        warning="RuntimeWarning",
     ),
     "cobyla": ScipyMethod(
         ours="dfo",
@@ -160,6 +161,7 @@ METHODS = {
         fields=("jac", "njev", "nhev"),
         codes=_DESCENT_CODES,
         failure=2,
+        warning="OptimizeWarning",
     ),
     "l-bfgs-b": ScipyMethod(
         ours="lbfgs",

@@ -153,11 +153,11 @@ def _read_bounds(bounds: Any, n: int) -> Box:
     return Box(np.resize(box.lower, n), np.resize(box.upper, n), n)
 
 
-def _display(answer: Any, category: type[Warning] | None) -> None:
-    if answer.success:
+def _display(answer: Any, category: str | None) -> None:
+    if answer.success or category is None:
         print(answer.message)
     else:
-        warn(answer.message, category)
+        warn(answer.message, RuntimeWarning if category == "RuntimeWarning" else None)
     figures = {"Current function value": "fun", "Iterations": "nit", "Function evaluations": "nfev"}
     for label, field in figures.items():
         print(f"         {label}: {answer[field]}")
