@@ -1,10 +1,16 @@
-"""Several runs side by side, as one sampler."""
+"""Several runs side by side, whose points share batches."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from basin._typing import Vector
+from basin.evaluation.batch import Batch
+from basin.framework.problem.problem import Problem
 from basin.framework.solver import StoredPoints
 from basin.sampling.candidates import Candidates, join
+from basin.sampling.replay import Request
 from basin.sampling.run import Run
 from basin.sampling.sampler import Sampler
 
@@ -70,3 +76,38 @@ class Concurrent(Sampler):
             return run.handed_out >= len(run.draw(solver)), run.handed_out
 
         return min(self.runs, key=progress)
+
+
+def evaluate_together(
+    problem: Problem, requests: Sequence[Request], answers: dict[int, list[Any]]
+) -> None:
+    """Evaluate the requests of replayed runs, in one batch for each of the user's functions.
+
+    ``answers`` gets the values of each request by its index, also if this raises before it has
+    served the others. A budget that cannot pay for all goes to the first. Equal requests are
+    evaluated once. The points are counted, and only their runs know which are candidates.
+    """
+    by_task: dict[str, dict[bytes, list[int]]] = {}
+    for index, (name, points) in enumerate(requests):
+        by_task.setdefault(name, {}).setdefault(points.tobytes(), []).append(index)
+    budget = problem.counter.budget
+    for name, equals in by_task.items():
+        task, groups = problem.tasks[name], list(equals.values())
+        parts = [requests[group[0]].points for group in groups]
+        ends = np.cumsum([len(part) for part in parts])
+        budget.allow(task, len(parts[0]), True)
+        paid = int((ends <= budget.allow(task, int(ends[-1]), False)).sum())
+        batch, is_complete = Batch(task, np.concatenate(parts[:paid])), False
+        try:
+            with np.errstate(all="ignore"):  # the user did not ask for these points
+                problem.evaluator.evaluate(batch)
+            is_complete = True
+        finally:
+            budget.count(task, batch.started)
+            for group, part, end in zip(groups[:paid], parts, ends, strict=False):
+                values = list(batch.values[end - len(part) : end])
+                # After an exception, a missing value need not mean that its point was rejected.
+                if is_complete or all(value is not None for value in values):
+                    answers.update(dict.fromkeys(group, values))
+        if paid < len(parts):
+            raise budget.refusal(False)

@@ -1,33 +1,25 @@
-"""Makes a sampler of any solver, by replaying its step against the values told so far.
-
-A solver calls the problem and waits for the answer. Here it runs on a copy of its state, and is
-answered from a table. At the first points that are not in the table the attempt is dropped, and
-those points are the next batch. So no thread is suspended in the middle of a step, and the sampler
-can be stored at any moment.
-"""
+"""Makes a sampler of any solver, whose costs are told and whose step is replayed."""
 
 import copy
-from collections import deque
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from basin._typing import Matrix, Vector
-from basin.evaluation.batch import Batch, Task
+from basin.evaluation.batch import Task
 from basin.evaluation.outputs import CheckedOutputs
 from basin.evaluation.serial import SerialEvaluator
-from basin.framework.criteria import Criterion
-from basin.framework.executor import Loop, stop_of
 from basin.framework.problem.constraints import ConstraintValues
 from basin.framework.problem.problem import Problem
 from basin.framework.problem.returned import NO_CONSTRAINTS, without_returned
-from basin.framework.solver import Solver, StoredPoints
+from basin.framework.solver import StoredPoints
 from basin.framework.space.domain import Domain
 from basin.framework.space.view import for_the_user
 from basin.framework.state import State
 from basin.framework.termination import Stop, TerminationReason
 from basin.sampling.candidates import Candidates, no_candidates
+from basin.sampling.replay import AnswerTable, UnknownPointsError, attempt_step, problem_of
+from basin.sampling.replay import Replayed as Replayed
 from basin.sampling.run import Run
 from basin.sampling.sampler import Sampler, Start
 from basin.sampling.solver import SamplingSolver
@@ -35,30 +27,11 @@ from basin.sampling.state import SamplerState
 from basin.sampling.stopping import RunHistory
 
 
-class Replayed(NamedTuple):
-    """What a :class:`SolverSampler` runs: ``solver.replayed`` in each of its calls.
-
-    The ``problem``'s cost is never called. Its other functions, such as a gradient, are.
-    """
-
-    problem: Any
-    solver: Solver[Any]
-    criteria: Sequence[Criterion]
-    batch_size: int = 1
-
-
-class _UnknownPointsError(BaseException):
-    """Ends an attempt at a step. No ``except Exception`` in a solver can swallow it.
-
-    ``probe`` is True unless the points are known to be candidates for the best.
-    """
-
-    def __init__(self, points: Matrix, probe: bool) -> None:
-        self.points, self.probe = points, probe
-
-
 class SolverSampler(Sampler):
     """Asks for the points that a solver evaluates from ``state``, in the user's units.
+
+    What it runs is ``solver.replayed`` in each of its calls. That problem's cost is never called.
+    Its other functions, such as a gradient, are.
 
     Attributes:
         state: The solver's, as of its last whole iteration.
@@ -142,11 +115,13 @@ class SolverSampler(Sampler):
         while self.ending is None:
             state = copy.deepcopy(self.state)
             self.best = state.evaluation_log.best
+            problem = problem_of(replayed, state)
             try:
-                stop = self._step(replayed, state)
-            except _UnknownPointsError as unknown:
-                self.wanted = Candidates(unknown.points, unknown.points)
-                self.wanted.probes = np.full(len(unknown.points), unknown.probe)
+                stop = attempt_step(replayed, problem, state, _Table(self, problem))
+            except UnknownPointsError as unknown:
+                points = unknown.request.points
+                self.wanted = Candidates(points, points)
+                self.wanted.probes = np.full(len(points), unknown.probe)
                 break
             advanced = True
             self.history.add_generation(np.array([state.cost]), 1.0)
@@ -155,16 +130,6 @@ class SolverSampler(Sampler):
             else:  # the step is kept open, since a resumed run may have a larger budget
                 self.ending = state, stop
         return advanced
-
-    def _step(self, replayed: Replayed, state: State) -> Stop | None:
-        problem = Problem(replayed.problem)
-        problem.resume_from(state.evaluation_log)
-        problem.prepare(state.param.size)
-        problem.batch_size = replayed.batch_size
-        problem.evaluator, problem.running = _Table(self, problem), True
-        loop = Loop(problem, replayed.solver, state, replayed.criteria)
-        loop.step()
-        return stop_of(loop)
 
 
 class FoldedSolverSampler(SolverSampler):
@@ -257,48 +222,29 @@ class ReplayingSolver(SamplingSolver[SamplerState]):
             sampler.ask(self)
 
 
-class _Table(SerialEvaluator):
-    """Answers calls of the cost from what has been told. Each answer serves one call."""
+class _Table(AnswerTable):
+    """Answers calls of the cost from what has been told, and makes each other call once."""
 
     def __init__(self, sampler: SolverSampler, problem: Problem) -> None:
-        super().__init__(reject=False)
+        super().__init__([(x, (cost, values)) for x, cost, values in sampler.answers])
         self._computed = sampler.computed
         self._is_constrained = problem.constraints is not None
         self._constraints_are_told = bool(problem.constraints and problem.constraints.told)
         self._sizes = problem.log.output_sizes or NO_CONSTRAINTS
         self._constraints = {x: values for x, _, values in sampler.answers}
-        self._answers: dict[bytes, deque[tuple[float, Any]]] = {}
-        for x, cost, values in sampler.answers:
-            self._answers.setdefault(x, deque()).append((cost, values))
 
     def evaluate_one(self, task: Task, x: Vector) -> Any:
-        return self._value(task, x)
-
-    def evaluate(self, batch: Batch) -> None:
-        unknown = []
-        for row, x in enumerate(batch.points):
-            try:
-                batch.put(row, self._value(batch.task, x))
-            except _UnknownPointsError:
-                unknown.append(row)
-        if unknown:
-            raise _UnknownPointsError(batch.points[unknown], not batch.candidates)
-        batch.started = len(batch.points)
-
-    def _value(self, task: Task, x: Vector) -> Any:
         key = x.tobytes()
         if task.name in ("cost", "constrained"):
-            if not self._answers.get(key):
-                raise _UnknownPointsError(x[np.newaxis].copy(), self._is_constrained)
-            cost, values = self._answers[key].popleft()
+            cost, values = self._take(key, task, x, self._is_constrained)
             if any(self._sizes):
                 values, returned = without_returned(values, self._sizes)
             value = cost if task.scalar else (cost, ConstraintValues(*values))
             return CheckedOutputs(value, *returned, None) if any(self._sizes) else value
         if task.name == "constraints" and self._constraints_are_told:
             if key not in self._constraints:
-                raise _UnknownPointsError(x[np.newaxis].copy(), True)
+                raise UnknownPointsError(task, x[np.newaxis].copy())
             return without_returned(self._constraints[key], self._sizes)[0]
         if (task.name, key) not in self._computed:
-            self._computed[task.name, key] = super().evaluate_one(task, x)
+            self._computed[task.name, key] = SerialEvaluator.evaluate_one(self, task, x)
         return copy.deepcopy(self._computed[task.name, key])
