@@ -3,12 +3,13 @@
 import math
 import pickle
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from basin._typing import Matrix, Vector
+from basin.framework.record import Record
 from basin.framework.space.box import Box
 from basin.framework.text import inert
 
@@ -16,7 +17,34 @@ if TYPE_CHECKING:
     from basin.framework.result import Result
 
 _MOST_ROWS = 60
+_MOST_MINIMA, _MOST_COLUMNS = 8, 8
 _STRONG_CORRELATION = 0.9
+
+
+@dataclass(frozen=True, eq=False)
+class Minimum(Record):
+    """One of the distinct ends of a fit with ``starts``.
+
+    Attributes:
+        x: The best point that its starts reached.
+        params: The same as a dict, if the parameters have names.
+        fun: The cost there.
+        count: How many starts led there.
+        success: Whether a fit converged there. One that was dropped, as plainly worse than the
+            best or at the end of a budget, may have stopped short of a minimum.
+        message: How that fit ended.
+        starts: Those starts, as rows.
+        nfev: The evaluations that they took.
+    """
+
+    x: Vector
+    params: dict[str, Any] | None
+    fun: float
+    count: int
+    success: bool
+    message: str
+    starts: Matrix = field(repr=False)
+    nfev: int = 0
 
 
 @dataclass(eq=False)
@@ -77,6 +105,8 @@ def report(result: "Result") -> str:
     lines += ["", *text_table(list(figure_rows(result, fit)))]
     if result.covariance is not None and (pairs := _correlations(result.covariance, names)):
         lines += ["", "Strong correlations", *text_table(pairs)]
+    if result.minima:
+        lines += ["", *_minima(result.minima, names)]
     return "\n".join(lines)
 
 
@@ -136,10 +166,26 @@ def _correlations(covariance: Matrix, names: list[str]) -> list[tuple[str, ...]]
     return [(f"{names[i]}, {names[j]}", f"{correlation[i, j]:+.4f}") for i, j in pairs[:10]]
 
 
-def text_table(rows: list[Any]) -> list[str]:
-    """Lines with the first and any fifth column flush left, and the numbers between flush right."""
+def _minima(minima: list[Minimum], names: list[str]) -> list[str]:
+    names = names[:_MOST_COLUMNS]
+    rows = [("cost", "starts", *names, "")]
+    for each in minima[:_MOST_MINIMA]:
+        values = [f"{value:.5g}" for value in each.x[: len(names)].tolist()]
+        note = "" if each.success else "not converged"
+        rows.append((f"{each.fun:.8g}", str(each.count), *values, note))
+    lines = [
+        f"Ends of {sum(each.count for each in minima)} starts",
+        *text_table(rows, len(names) + 2),
+    ]
+    if len(minima) > _MOST_MINIMA:
+        lines.append(f"and {len(minima) - _MOST_MINIMA:,} more")
+    return lines
+
+
+def text_table(rows: list[Any], notes: int = 4) -> list[str]:
+    """Lines with the first column and the ``notes`` flush left, and the numbers flush right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    pads = (str.ljust, str.rjust, str.rjust, str.rjust, str.ljust)
+    pads = [str.ljust if k in (0, notes) else str.rjust for k in range(len(widths))]
     return [
         "  ".join(pads[k](cell, widths[k]) for k, cell in enumerate(row)).rstrip() for row in rows
     ]
