@@ -9,7 +9,7 @@ import numpy as np
 
 from basin._typing import Matrix, Vector
 from basin.evaluation.batch import Failure
-from basin.framework.fit_report import Fit, report
+from basin.framework.fit_report import Fit, Minimum, report
 from basin.framework.problem.constraints import FEASIBILITY_TOLERANCE
 from basin.framework.result_tables import as_html, brief
 from basin.framework.space.view import for_the_user
@@ -68,6 +68,8 @@ class Result:
         rank: The numerical rank of a fit's Jacobian.
         fit: The names and bounds of a fit's parameters; from :func:`curve_fit` also ``model``,
             ``xdata``, ``ydata``, ``sigma`` and the ``fitted`` values.
+        minima: Of a fit with ``starts``, the distinct ends, best first. Each has ``x``,
+            ``params``, ``fun``, the ``count`` of starts that led there, ``success`` and more.
     """
 
     x: Vector
@@ -93,6 +95,7 @@ class Result:
     params: dict[str, Any] | None = None
     batch_size: int = 1
     info: Any = None
+    minima: list[Minimum] | None = None
 
     def report(self) -> str:
         """A fit as text: parameters with their errors, goodness of fit, strong correlations."""
@@ -118,6 +121,7 @@ class Result:
             "info": None if self.info is None else brief(self.info),
             "stderr": self.stderr,
             "rank": self.rank,
+            "minima": self.minima and len(self.minima),
             "nit": self.nit,
             "nfev": self.nfev,
             "njev": self.njev or None,
