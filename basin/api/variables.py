@@ -22,6 +22,7 @@ class Variables(NamedTuple):
 
     Attributes:
         sigma: As given or, for named parameters, one each with NaN where there is none.
+        is_guess: Whether the user gave a start for any variable that is not fixed.
     """
 
     space: Space
@@ -29,6 +30,7 @@ class Variables(NamedTuple):
     box: Box | None
     integrality: Any = None
     sigma: Any = None
+    is_guess: bool = True
 
     @property
     def search_x0(self) -> Vector:
@@ -51,6 +53,17 @@ class Variables(NamedTuple):
                 shares = np.clip(steps[scale.columns] / scale.start, 1e-300, 1e300)
             steps[scale.columns] = np.log1p(shares)
         return np.where(np.isnan(steps), step_sizes(None, self.search_x0, self.search_box), steps)
+
+    def starting_at(self, x0: Vector) -> "Variables":
+        """The same variables with another start, by which their log scale is laid out."""
+        space, scale = self.space, self.space.log_scale
+        if scale is not None:
+            assert space.integer is not None
+            box = self.box or Box(-np.inf, np.inf, x0.size)
+            logarithmic = np.isin(np.arange(x0.size), scale.columns)
+            scale = LogScale(logarithmic, x0, box.lower, box.upper, space.integer)
+            space = Space(space.names, space.by_name, space.integer, scale)
+        return self._replace(space=space, x0=x0)
 
     def identity(self) -> dict[str, Any]:
         """What a checkpoint compares, beyond the start, the bounds and the steps."""
@@ -119,6 +132,7 @@ def named_variables(argument: str, given: Mapping[Any, Any], **superseded: Any) 
         None if box.is_open else box,
         integer & ~fixed if (integer & ~fixed).any() else None,
         None if np.isnan(sigma).all() else sigma,
+        bool((~fixed & [each.start is not None for each in parameters]).any()),
     )
 
 

@@ -1,6 +1,6 @@
 """Reads the arguments that only fits have."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from numbers import Integral
 from typing import Any
 
@@ -18,10 +18,12 @@ def fit_variables(argument: str, x0: Any, bounds: Any, names: Any, fixed: Any) -
     if isinstance(x0, Mapping):
         variables = named_variables(argument, x0, bounds=bounds, names=names)
     else:
-        start = read_start(argument, x0)
+        start = _start_within(argument, bounds, names, fixed) if x0 is None else x0
+        start = read_start(argument, start)
         labels = parameter_names(names, start.size)
         space = UNNAMED if labels is None else Space(labels)
         variables = Variables(space, start, box_from_sides(bounds, start, argument))
+        variables = variables._replace(is_guess=x0 is not None)
     box = with_fixed(variables.box, fixed, variables.space.names, variables.x0)
     free = np.ones(variables.x0.size, bool) if box is None else ~box.fixed
     if variables.integrality is not None and (integer := variables.integrality & free).any():
@@ -33,6 +35,28 @@ def fit_variables(argument: str, x0: Any, bounds: Any, names: Any, fixed: Any) -
         label = variables.space.label(int(np.isnan(variables.sigma).argmin()))
         raise ValueError(f"a fit cannot use sigma, which {label} has: leave it out")
     return variables._replace(box=box)
+
+
+def _start_within(argument: str, bounds: Any, names: Any, fixed: Any) -> Vector:
+    """The start of a call that has none."""
+    named = len(names) if isinstance(names, Sized) and not isinstance(names, str) else None
+    if bounds is None or not (n := named or count_in_bounds(bounds)):
+        raise TypeError(
+            f"{argument} is needed, unless bounds has a lower and an upper one for each parameter"
+        )
+    start = default_start(n, bounds)
+    if with_fixed(None, fixed, parameter_names(names, n), start) is not None:
+        raise ValueError(
+            f"fixed keeps parameters at their starting values: give {argument}, or equal bounds"
+        )
+    return start
+
+
+def count_in_bounds(bounds: Any) -> int | None:
+    """How many parameters there are bounds for, or None if they are the same for any number."""
+    sides = () if bounds is None else _sides(bounds)
+    counts = [len(side) for side in sides if isinstance(side, Sized) and np.iterable(side)]
+    return max(counts, default=None)
 
 
 def omits_nan(nan_policy: Any) -> bool:
@@ -61,16 +85,7 @@ def box_from_sides(bounds: Any, x0: Vector, start: str | None = "x0") -> Box | N
     """
     if bounds is None:
         return None
-    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-        lower, upper = np.squeeze(bounds.lb), np.squeeze(bounds.ub)
-    else:
-        try:
-            lower, upper = bounds
-        except (TypeError, ValueError):
-            raise ValueError(
-                "the bounds of a fit must be (lower, upper), each a number or one for each "
-                f"parameter, or a scipy.optimize.Bounds, not {bounds!r}"
-            ) from None
+    lower, upper = _sides(bounds)
     try:
         box = Box(_side(lower, -np.inf), _side(upper, np.inf), x0.size)
         if start is not None:
@@ -80,6 +95,19 @@ def box_from_sides(bounds: Any, x0: Vector, start: str | None = "x0") -> Box | N
             error.add_note("A fit's bounds are (all lower, all upper), not (min, max) pairs.")
         raise
     return None if box.is_open else box
+
+
+def _sides(bounds: Any) -> tuple[Any, Any]:
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        return np.squeeze(bounds.lb), np.squeeze(bounds.ub)
+    try:
+        lower, upper = bounds
+    except (TypeError, ValueError):
+        raise ValueError(
+            "the bounds of a fit must be (lower, upper), each a number or one for each "
+            f"parameter, or a scipy.optimize.Bounds, not {bounds!r}"
+        ) from None
+    return lower, upper
 
 
 def _side(given: Any, open_side: float) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from basin import _checks
-from basin.api.fit.arguments import box_from_sides, default_start, omits_nan
+from basin.api.fit.arguments import box_from_sides, count_in_bounds, default_start, omits_nan
 from basin.api.fit.data import Curve, Errors
 from basin.api.fit.irregular import IrregularCurve, NamedIrregularCurve
 from basin.api.fit.keywords import NamedCurve, WithKeywords
@@ -38,7 +38,8 @@ def curve_fit(
             Anything else, such as a data frame or dates, reaches it as it is.
         ydata: The measurements. Complex ones are fitted by their real and imaginary parts.
         p0: The parameters to start from. Those of a dict, as in :func:`least_squares`, reach
-            ``model`` and ``jac`` as keywords. Left out, they are ones, as many as the model names.
+            ``model`` and ``jac`` as keywords. Left out, they are ones, as many as the model names
+            or there are bounds for. With ``starts``, the bounds alone will do.
         sigma: The errors of ``ydata``: one standard deviation for all, one each, or their
             covariance matrix. Weights w correspond to ``sigma = w ** -0.5``.
         absolute_sigma: Whether ``sigma`` is the errors' true size. Otherwise only its proportions
@@ -47,9 +48,9 @@ def curve_fit(
             or masked. ``"raise"`` refuses it.
         jac: ``jac(xdata, *parameters)`` returns the model's derivatives, a column for each
             parameter. True if ``model`` returns values and derivatives together.
-        **options: Any of :func:`least_squares`, such as ``bounds``, ``fixed``, ``loss``,
-            ``n_jobs`` and ``checkpoint``. With ``vectorized``, each parameter is a column of
-            values, and the model returns a row for each.
+        **options: Any of :func:`least_squares`, such as ``bounds``, ``starts``, ``fixed``,
+            ``loss``, ``n_jobs`` and ``checkpoint``. With ``vectorized``, each parameter is a
+            column of values, and the model returns a row for each.
 
     Returns:
         The result of :func:`least_squares` for the residuals ``(model - ydata) / sigma``. The
@@ -58,13 +59,17 @@ def curve_fit(
     _checks.function("model", model)
     args = options.get("args", ())
     extra = len(args) if isinstance(args, tuple) else 1
+    bounds, is_guess, only_bounds = options.get("bounds"), p0 is not None, False
     if p0 is None:
-        p0 = default_start(_count_in_signature(model, extra), options.get("bounds"))
+        p0 = default_start(_count_of_parameters(model, extra, bounds), bounds)
     if isinstance(p0, Mapping):
-        space = named_variables("p0", p0, bounds=options.get("bounds")).space
+        space = named_variables("p0", p0, bounds=bounds).space
     else:
         p0 = read_start("p0", p0)
-        box_from_sides(options.get("bounds"), p0, "p0")
+        box = box_from_sides(bounds, p0, "p0")
+        # Ones are no guess of the user's, and do not become one of many starts in a box.
+        if not is_guess and box is not None and options.get("starts") is not None:
+            options["bounds"], only_bounds = (box.lower, box.upper), True
     x, y, deviations, gaps = observations(xdata, ydata, sigma, omits_nan(nan_policy))
     data: tuple[Any, ...] = x, y, Errors.of(deviations, y)
     plain: type[Curve] = Curve
@@ -88,8 +93,9 @@ def curve_fit(
     elif _checks.flag("vectorized", options.get("vectorized", False)):
         residual = curve.residual_batch
     jac = curve.jacobian if callable(jac) else jac
+    x0 = None if only_bounds else p0
     try:
-        result = least_squares(residual, p0, jac=jac, absolute_sigma=absolute_sigma, **options)
+        result = least_squares(residual, x0, jac=jac, absolute_sigma=absolute_sigma, **options)
     except BaseException as error:
         _describe(partial := getattr(error, "basin_result", None), curve, model)
         at_once = partial is not None and partial.nfev <= 1
@@ -103,18 +109,20 @@ def curve_fit(
     return result
 
 
-def _count_in_signature(model: Callable[..., Any], extra: int) -> int:
-    """How many parameters the model names, beside ``xdata`` and ``extra`` further arguments."""
+def _count_of_parameters(model: Callable[..., Any], extra: int, bounds: Any) -> int:
+    """How many the model names beside ``xdata`` and ``extra`` arguments, or else have bounds."""
     try:
         kinds = [each.kind for each in inspect.signature(model).parameters.values()]
     except (TypeError, ValueError):  # a compiled function need not have a signature
         kinds = []
     count = sum(kind <= inspect.Parameter.POSITIONAL_OR_KEYWORD for kind in kinds) - 1 - extra
-    if count < 1 or inspect.Parameter.VAR_POSITIONAL in kinds:
+    if count >= 1 and inspect.Parameter.VAR_POSITIONAL not in kinds:
+        return count
+    if (bounded := count_in_bounds(bounds)) is None:
         raise TypeError(
             "p0 is needed, as the model's signature does not tell how many parameters it has"
         )
-    return count
+    return bounded
 
 
 def _names_in_signature(model: Callable[..., Any], n: int, extra: int) -> list[str] | None:

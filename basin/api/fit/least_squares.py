@@ -8,9 +8,10 @@ from numpy.typing import ArrayLike
 
 from basin import _checks
 from basin.api.fit.arguments import fit_variables, omits_nan
-from basin.api.fit.methods import FitRequest, method_name, setup_of
+from basin.api.fit.methods import FitRequest, method_name
+from basin.api.fit.starts import local_setup, multistart_setup
 from basin.api.objective import residual_problem
-from basin.api.run import RunOptions, run
+from basin.api.run import RunOptions, run, seed_of_run
 from basin.framework.fit_report import Fit
 from basin.framework.result import Result
 from basin.observers.callback import Progress
@@ -18,12 +19,13 @@ from basin.observers.callback import Progress
 
 def least_squares(
     residual: Callable[..., Any],
-    x0: ArrayLike | Mapping[str, Any],
+    x0: ArrayLike | Mapping[str, Any] | None = None,
     *,
     jac: Callable[..., Any] | bool | str | None = None,
     method: str | None = None,
     args: Any = (),
     bounds: Any = None,
+    starts: int | None = None,
     fixed: Any = None,
     names: Sequence[str] | None = None,
     loss: str = "linear",
@@ -51,14 +53,15 @@ def least_squares(
 ) -> Result:
     """Find the parameters for which the sum of the squared residuals is least.
 
-    The arguments from ``seed`` to ``checkpoint`` are those of :func:`minimize`. No method here
-    draws random numbers, and a vectorised ``residual`` returns a row for each point.
+    The arguments from ``seed`` to ``checkpoint`` are those of :func:`minimize`. A vectorised
+    ``residual`` returns a row for each point.
 
     Args:
         residual: ``residual(x, *args)`` returns the residuals, as many at every call. A NaN or
             an infinity among them rejects the point.
         x0: Where to start. A dict of :class:`Parameter`, starts and pairs of bounds names the
-            parameters. ``residual`` and ``jac`` then get a dict in place of ``x``.
+            parameters. ``residual`` and ``jac`` then get a dict in place of ``x``. It may be left
+            out if there are ``bounds`` for each parameter.
         jac: The Jacobian as a function, dense or sparse; True if ``residual`` returns residuals
             and Jacobian together; or a scheme of :class:`FiniteDiff`, by default ``"auto"``.
         method: ``"lm"`` (the default), ``"trf"`` (the default with bounds), ``"gauss-newton"``, or
@@ -67,6 +70,9 @@ def least_squares(
         args: Further arguments of ``residual`` and ``jac``.
         bounds: ``(lower, upper)``, each a number or one per parameter, or a
             ``scipy.optimize.Bounds``. No function is ever called outside them.
+        starts: How many local fits to run side by side, in search of the best of many minima.
+            They start all over the bounds, or around ``x0`` where there are none, and one starts
+            at ``x0``. They share the budgets, and ``result.minima`` lists their distinct ends.
         fixed: The parameters that keep their starting values, as indices, names or a mask.
         names: The parameters' names, for ``fixed`` and the report.
         loss: ``"linear"`` for plain squares, or one that gives outliers less weight:
@@ -107,8 +113,13 @@ def least_squares(
         tolerances=tolerances,
         limits_iterations=max_iter is not None,
     )
-    setup = setup_of(request, variables.search_x0)
+    setup = local_setup(request, variables)
     solver: Any = setup.solver
+    many: dict[str, Any] = {}
+    if starts is not None:
+        many = {"starts": _count_of_starts(starts, start.size), "guess": variables.is_guess}
+        many["seed"] = seed_of_run(seed, checkpoint)
+        setup = multistart_setup(request, variables, many["starts"], many["seed"])
     options = RunOptions(
         max_evals=max_evals,
         max_iter=max_iter,
@@ -129,10 +140,10 @@ def least_squares(
         functions = {"method": name, "residual": residual, "jac": jac, "x0": start, "args": args}
         losses = {"loss": solver.loss.name, "f_scale": f_scale, "nan_policy": omit or None}
         probing = {"jac_sparsity": jac_sparsity, "precision": precision}
-        return variables.identity() | functions | {"bounds": box} | losses | probing | tolerances
+        method = losses | probing | tolerances | many
+        return variables.identity() | functions | {"bounds": box} | method
 
     fit = Fit(variables.space.names, box, solver.loss.name, solver.absolute_sigma)
-    setup.state.evaluation_log.space = variables.space
     try:
         result = run(setup, options, identity)
     except BaseException as error:
@@ -141,6 +152,13 @@ def least_squares(
         raise
     result.fit = fit
     return result
+
+
+def _count_of_starts(starts: Any, n: int) -> int:
+    count = _checks.whole_number("starts", starts, minimum=1)
+    # Each has two states, of some kilobytes at the least.
+    _checks.fits_in_memory(f"starts={count}", count * (2000 + 4 * n), "ask for fewer")
+    return count
 
 
 _ARGUMENTS = tuple(least_squares.__kwdefaults__ or ())

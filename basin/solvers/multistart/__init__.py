@@ -1,0 +1,1 @@
+"""Local fits from many starts, side by side."""
