@@ -46,6 +46,10 @@ class Loss:
         """The factor from (JᵀWJ)⁻¹ to the covariance, estimated from the residuals' scatter."""
         return 2 * half_squared_norm(residual) / freedom
 
+    def cost_scale(self, residual: Vector, freedom: int) -> float:
+        """The rise in twice the cost that counts as 1 in χ², estimated in the same way."""
+        return self.variance(residual, freedom)
+
 
 class RobustLoss(Loss):
     """A loss that grows more slowly than the square beyond ``scale``."""
@@ -78,6 +82,12 @@ class RobustLoss(Loss):
         bend = float(self.bends(residual).mean())
         scatter = super().variance(weights * residual, freedom)
         return scatter * float(weights.mean()) / bend / bend if bend > 0 else np.inf
+
+    def cost_scale(self, residual: Vector, freedom: int) -> float:
+        # E[ψ²] / E[ψ'], since the cost's Hessian is about E[ψ'] JᵀJ.
+        weights = self.weights(residual)
+        bend = float(_SHAPES[self.name].bend(weights).mean())
+        return super().variance(weights * residual, freedom) / bend if bend > 0 else np.inf
 
 
 SQUARES = Loss()
