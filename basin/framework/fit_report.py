@@ -3,8 +3,9 @@
 import math
 import pickle
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -72,18 +73,37 @@ class Fit:
     sigma: Vector | None = None
     fitted: Vector | None = None
 
+    # The call, for confidence intervals. In a pickle it is a pickle of its own, which is opened
+    # only when needed, so that a program without the user's functions can still read the result.
+    _origin = cast(Any, None)
+
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {name: _if_portable(vars(self)[name]) for name in ("model", "xdata")}
+        if _is_pickling.get():  # the function leads back to its own result
+            return self.__dict__ | dict.fromkeys(("model", "xdata", "_origin"))
+        origin = self._origin if isinstance(self._origin, bytes | None) else _pickled(self._origin)
+        portable = {name: _if_portable(vars(self)[name]) for name in ("model", "xdata")}
+        return self.__dict__ | portable | {"_origin": origin}
+
+
+_is_pickling = ContextVar("is_pickling", default=False)
+
+
+def _pickled(value: Any) -> bytes | None:
+    token = _is_pickling.set(True)
+    try:
+        return pickle.dumps(value)
+    except Exception:  # pickling runs the object's own code, which may raise anything
+        return None
+    finally:
+        _is_pickling.reset(token)
 
 
 def _if_portable(value: Any) -> Any:
     """``value``, or None if another program could not read it from a pickle."""
     if isinstance(value, np.ndarray) and value.dtype.kind != "O":
         return value
-    try:
-        return None if b"__main__" in pickle.dumps(value) else value
-    except Exception:  # pickling runs the object's own code, which may raise anything
-        return None
+    pickled = _pickled(value)
+    return None if pickled is None or b"__main__" in pickled else value
 
 
 def report(result: "Result") -> str:

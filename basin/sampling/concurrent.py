@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from basin._typing import Vector
+from basin._typing import Mask, Matrix, Vector
 from basin.evaluation.batch import Batch
 from basin.framework.problem.problem import Problem
 from basin.framework.solver import StoredPoints
@@ -111,3 +111,22 @@ def evaluate_together(
                     answers.update(dict.fromkeys(group, values))
         if paid < len(parts):
             raise budget.refusal(False)
+
+
+def residual_in(problem: Problem, value: Any) -> Vector:
+    """The residuals in the value of a call. Any other number of them than before is refused."""
+    residual: Vector = value[0] if isinstance(value, tuple) else value
+    problem.counter.check_size(residual)
+    return residual
+
+
+def residuals_at(problem: Problem, points: Matrix, kept: Mask | None) -> Matrix:
+    """The ``kept`` residuals at each row, whose number is known, and NaN for a rejected one."""
+    task = next(name for name in problem.tasks if "residual" in name)
+    answers: dict[int, list[Any]] = {}
+    evaluate_together(problem, [Request(task, points)], answers)
+    rejected = np.full(problem.counter.residual_size or 1, np.nan)
+    rows = np.array(
+        [rejected if each is None else residual_in(problem, each) for each in answers[0]]
+    )
+    return rows if kept is None else rows.compress(kept, axis=1)

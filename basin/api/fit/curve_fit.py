@@ -150,6 +150,7 @@ def _describe(result: Result | None, curve: Curve, model: Callable[..., Any]) ->
         return
     ydata, errors = curve.ydata, curve.errors
     fit.model, fit.xdata, fit.ydata = model, curve.xdata, ydata
+    fit._origin.curve = curve
     if errors.deviations is not None:
         fit.sigma = _as_data(errors.deviations, ydata)
     if result.residuals is None:

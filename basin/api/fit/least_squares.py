@@ -9,9 +9,11 @@ from numpy.typing import ArrayLike
 from basin import _checks
 from basin.api.fit.arguments import fit_variables, omits_nan
 from basin.api.fit.methods import FitRequest, method_name
+from basin.api.fit.origin import Origin
 from basin.api.fit.starts import local_setup, multistart_setup
 from basin.api.objective import residual_problem
 from basin.api.run import RunOptions, run, seed_of_run
+from basin.evaluation.choice import EvaluationSettings
 from basin.framework.fit_report import Fit
 from basin.framework.result import Result
 from basin.observers.callback import Progress
@@ -144,6 +146,8 @@ def least_squares(
         return variables.identity() | functions | {"bounds": box} | method
 
     fit = Fit(variables.space.names, box, solver.loss.name, solver.absolute_sigma)
+    settings = EvaluationSettings(n_jobs, backend, on_error, eval_timeout)
+    fit._origin = Origin(request, variables, settings, args if isinstance(args, tuple) else (args,))
     try:
         result = run(setup, options, identity)
     except BaseException as error:

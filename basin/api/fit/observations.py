@@ -34,7 +34,7 @@ def observations(xdata: Any, ydata: Any, sigma: Any, omit: bool) -> Observations
     y = _numbers("ydata", ydata, omit)
     if not y.size:
         raise ValueError("ydata is empty: there is nothing to fit")
-    x = _predictors(xdata, omit)
+    x = predictors(xdata, omit)
     errors = None if sigma is None else _numbers("sigma", sigma, omit)
     if not omit:
         return Observations(x, y, errors, None)
@@ -116,7 +116,7 @@ def _numbers(name: str, given: Any, omit: bool) -> Any:
     return values
 
 
-def _predictors(xdata: Any, omit: bool) -> Any:
+def predictors(xdata: Any, omit: bool) -> Any:
     """``xdata`` as an array if it is a list, column or array of numbers; else as it is."""
     if type(xdata) is np.ndarray and xdata.dtype.kind == "f":
         return _numbers("xdata", xdata, omit)

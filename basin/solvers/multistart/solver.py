@@ -24,8 +24,8 @@ from basin.framework.solver import Solver, StoredPoints
 from basin.framework.space.view import for_the_user
 from basin.framework.state import State
 from basin.framework.termination import Stop
-from basin.sampling.concurrent import evaluate_together
-from basin.sampling.replay import Replayed, Request
+from basin.sampling.concurrent import evaluate_together, residual_in, residuals_at
+from basin.sampling.replay import Replayed
 from basin.solvers.least_squares.fit_solver import FitSolver
 from basin.solvers.multistart import race
 from basin.solvers.multistart.local_fit import LocalFit
@@ -191,7 +191,7 @@ class Multistart(Solver[MultistartState]):
     def _check_residuals(self, problem: Problem, told: list[tuple[str, list[Any]]]) -> None:
         """Refuse residuals that differ in number, and find those that stand for missing data."""
         residuals = [
-            _residual_in(problem, value)
+            residual_in(problem, value)
             for task, values in told
             for value in values
             if "residual" in task and value is not None
@@ -209,20 +209,9 @@ class Multistart(Solver[MultistartState]):
             self._begin(problem, state, list(self.draw(state.random, missing)))
 
     def _revive(self, problem: Problem, state: MultistartState, fit: LocalFit) -> None:
-        task = next(name for name in problem.tasks if "residual" in name)
-
-        def residuals_at(points: Matrix) -> Matrix:
-            answers: dict[int, list[Any]] = {}
-            evaluate_together(problem, [Request(task, points)], answers)
-            rows = np.full((len(points), fit.latest.residual.size), np.nan)
-            for row, value in enumerate(answers[0]):
-                if value is not None:
-                    residual, kept = _residual_in(problem, value), problem.log.kept
-                    rows[row] = residual if kept is None else residual[kept]
-            return rows
-
         draw = functools.partial(self.draw, state.random)
-        self._begin(problem, state, revived(fit, problem.box, self.loss, draw, residuals_at), fit)
+        evaluate = functools.partial(residuals_at, problem, kept=problem.log.kept)
+        self._begin(problem, state, revived(fit, problem.box, self.loss, draw, evaluate), fit)
         fit.was_revived = True
 
     def _verdict(self, state: MultistartState) -> Stop:
@@ -237,10 +226,3 @@ class Multistart(Solver[MultistartState]):
         if count < self.count:
             note += f", and the model was rejected at {state.rejected} more"
         return Stop(best.stop.reason, f"{best.stop.message}; {note}")
-
-
-def _residual_in(problem: Problem, value: Any) -> Vector:
-    """The residuals in the value of a call. Other than as many as ever are refused."""
-    residual: Vector = value[0] if isinstance(value, tuple) else value
-    problem.counter.check_size(residual)
-    return residual

@@ -1,0 +1,1 @@
+"""Confidence intervals that come from fitting again: by profile and by bootstrap."""
