@@ -114,6 +114,8 @@ __all__ = [
     "TrustRegionState",
     "__version__",
     "check_derivatives",
+    "confidence_band",
+    "confidence_intervals",
     "curve_fit",
     "get_include",
     "least_squares",

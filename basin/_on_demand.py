@@ -4,7 +4,9 @@
 
 from basin.api.ask_tell import AskTell
 from basin.api.derivatives import check_derivatives
+from basin.api.fit.band import confidence_band
 from basin.api.fit.curve_fit import curve_fit
+from basin.api.fit.intervals import confidence_intervals
 from basin.api.fit.least_squares import least_squares
 from basin.framework.differences.finite_diff import FiniteDiff
 from basin.solvers.cma.criteria import CmaEsCostTolerance, CmaEsStall, CmaEsTolerance
