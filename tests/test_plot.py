@@ -157,3 +157,58 @@ def test_dates_are_the_axis():
     figure.canvas.draw()
     assert_array_equal(figure.axes[0].lines[-1].get_xdata(), days)
     assert_allclose(figure.axes[0].lines[-1].get_ydata(), 2 * np.arange(5), atol=1e-9)
+
+
+T = np.linspace(0, 4, 12)
+Y = decay(T, 2, 0.5) + 0.1 * np.sin(30 * T)
+
+
+def test_a_fit_shows_its_band():
+    result = basin.curve_fit(decay, T, Y)
+    (band,) = basin.plot.fit(result, level=0.9).axes[0].collections
+    limits = basin.confidence_band(result, np.linspace(0, 4, 500), 0.9)
+    assert_array_equal(np.unique(band.get_paths()[0].vertices[:, 1]), np.unique(limits))
+    assert band.get_label() == "90% confidence band"
+    assert not basin.plot.fit(result, level=None).axes[0].collections
+
+
+def test_profiles_are_drawn_from_the_fits_of_the_intervals():
+    calls = []
+
+    def model(t, size, rate, base):
+        calls.append(0)
+        return decay(t, size, rate) + base
+
+    p0 = {"size": 1, "rate": basin.Parameter(1, log=True), "base": basin.Parameter(0, fixed=True)}
+    result = basin.curve_fit(model, T, Y, p0)
+    intervals, paid = basin.confidence_intervals(result), len(calls)
+    figure = basin.plot.profiles(result, names=[r"$\a$", "_b\n", "c"])
+    figure.canvas.draw()
+    assert len(calls) == paid
+    assert [axes.get_xscale() for axes in figure.axes] == ["linear", "log"]
+    assert [axes.get_xlabel() for axes in figure.axes] == [r"\$\a\$", r"_b\n"]
+    for axes, limits in zip(figure.axes, intervals, strict=False):
+        threshold = axes.lines[-1].get_ydata()[0]
+        assert_allclose(np.interp(limits, *axes.lines[0].get_data()), threshold, rtol=0.02)
+    basin.plot.profiles(result, 0.5)
+    assert len(calls) > paid
+
+
+def test_the_evaluations_of_a_checkpoint_are_drawn_against_each_variable(tmp_path):
+    def cost(p):
+        return 1 + np.log(p["$k_"]) ** 2 + p["b"] ** 2 if p["b"] < 1 else np.nan
+
+    space = {"$k_": basin.Parameter(None, 1e-3, 1e3, log=True), "b": (-2, 2), "held": (1, 1)}
+    result = basin.minimize(cost, space, seed=1, max_evals=60, checkpoint=tmp_path / "run.db")
+    run, figure = basin.load_run(tmp_path / "run.db"), basin.plot.evaluations(tmp_path / "run.db")
+    figure.canvas.draw()
+    first, second, _ = figure.axes
+    finite = np.isfinite(run.costs)
+    assert (first.get_xscale(), second.get_xscale()) == ("log", "linear")
+    assert_array_equal(
+        second.collections[0].get_offsets(), np.c_[run.points[:, 1], run.costs][finite]
+    )
+    assert_array_equal(second.lines[0].get_xydata(), [[result.x[1], result.fun]])
+    assert_array_equal(second.lines[1].get_xdata(), run.points[~finite, 1])
+    with pytest.raises(TypeError, match="path of a checkpoint"):
+        basin.plot.evaluations(result)
