@@ -1,21 +1,33 @@
-"""Fit the Lotka-Volterra model to the lynx and hare counts by least squares, on two workers.
+"""Calibrate the Lotka-Volterra model to the lynx and hare counts from ranges alone, on two workers.
 
-Each Jacobian takes six or twelve integrations, which go to the workers as one batch.
+A cycle that drifts out of phase makes many minima, so 16 fits start all over the ranges.
 """
 
 import numpy as np
-from lotka_volterra import GUESS, NAMES, PELTS, YEARS, Array, simulate
+from lotka_volterra import PELTS, YEARS, Array, simulate
 
 import basin
 
 
-def populations(years: Array, *parameters: float) -> Array:
-    return simulate(np.array(parameters), years)
+def populations(years: Array, **parameters: float) -> Array:
+    return simulate(np.array(list(parameters.values())), years)
 
 
-# A fit finds the nearest minimum, and a cycle that drifts out of phase makes many of them.
-# So the first seven years are fitted first, and give the start for the whole series.
-options = {"bounds": (0, np.inf), "names": NAMES, "n_jobs": 2}
-early = basin.curve_fit(populations, YEARS[:7], PELTS[:, :7], GUESS, tol_fun=1e-4, **options)
-result = basin.curve_fit(populations, YEARS, PELTS, early.x, **options)
-print(result.report())
+def between(lower: float, upper: float) -> basin.Parameter:
+    return basin.Parameter(None, lower, upper, log=True)
+
+
+ranges = {
+    "a": between(0.12, 3),  # the hares' growth, per year
+    "b": between(0.004, 0.1),  # their loss to a thousand lynx
+    "c": between(0.12, 3),  # the lynx's decline
+    "d": between(0.004, 0.1),  # their gain from a thousand hares
+    "H(0)": between(6, 150),
+    "L(0)": between(0.8, 20),
+}
+fit = basin.curve_fit(populations, YEARS, PELTS, ranges, starts=16, seed=1, n_jobs=2)
+print(fit.report())
+
+print("\n95% confidence intervals, by profile")
+for name, value, (low, high) in zip(ranges, fit.x, basin.confidence_intervals(fit), strict=True):
+    print(f"{name:>4} = {value:<8.4g} from {low:.4g} to {high:.4g}")

@@ -1,4 +1,4 @@
-"""Fits with many minima, of which only ranges are known. Each seed gives another truth."""
+"""Simulated calibrations: fits with many minima or few data. Each seed gives other data."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -64,3 +64,25 @@ def three_peaks(seed: int) -> Calibration:
     centres = np.cumsum(random.uniform([2.5, 1.2, 1.2], [4.5, 1.8, 1.8]))
     truth = np.column_stack([random.uniform(1, 5, 3), centres, random.uniform(0.4, 0.8, 3)])
     return _simulated(random, peaks, np.linspace(0, 10, 200), ranges, truth.ravel(), 0.05)
+
+
+def saturation(dose: Array, top: float, half: float) -> Array:
+    return top * dose / (half + dose)
+
+
+def decay(t: Array, size: float, rate: float, base: float) -> Array:
+    return size * np.exp(-rate * t) + base
+
+
+def few_doses(seed: int) -> Calibration:
+    """Eight noisy data that hardly reach saturation, so that the errors are far from symmetric."""
+    ranges = {"top": (0, 1000), "half": (0, 1000)}
+    random, doses = np.random.default_rng(seed), np.linspace(0.5, 4, 8)
+    return _simulated(random, saturation, doses, ranges, [10.0, 3.0], 0.5)
+
+
+def noisy_decay(seed: int) -> Calibration:
+    """Twelve data, with noise of a tenth of the signal."""
+    ranges = {"size": (0, 100), "rate": (0, 100), "base": (-100, 100)}
+    random = np.random.default_rng(seed)
+    return _simulated(random, decay, np.linspace(0, 4, 12), ranges, [2.0, 1.0, 0.5], 0.2)
