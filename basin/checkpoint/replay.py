@@ -43,6 +43,7 @@ class ReplayEvaluator(Evaluator):
         super().__init__(inner.reject)
         self._inner = inner
         inner.listener, inner.failures = self._store, []
+        inner.is_optional = lambda x: self.is_optional is not None and self.is_optional(x)
         self._recorder = recorder
         self._stored = _by_point(entries)
         self._unused = sum(not entry.closing for entry in entries)
@@ -78,7 +79,7 @@ class ReplayEvaluator(Evaluator):
 
     def release(self) -> Evaluator:
         """The inner evaluator, as it was before."""
-        self._inner.listener = None
+        self._inner.listener = self._inner.is_optional = None
         return self._inner
 
     def evaluate(self, batch: Batch) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from basin._typing import Vector
 from basin.evaluation.batch import Batch, Failure, Task
+from basin.evaluation.values import ReturnValueError
 
 
 class Evaluator(ABC):
@@ -20,10 +21,13 @@ class Evaluator(ABC):
         workers: How many points it can evaluate at once.
         listener: If set, it is told of each row of a batch as soon as that has its value or has
             been rejected.
+        is_optional: If set, it says which points a run can do without. An ``ArithmeticError`` or
+            a ``ValueError`` at one of them rejects it, as ``reject`` would.
     """
 
     workers = 1
     listener: Callable[[Batch, int, Failure | None], None] | None = None
+    is_optional: Callable[[Vector], bool] | None = None
 
     def __init__(self, reject: bool) -> None:
         self.reject = reject
@@ -55,6 +59,15 @@ class Evaluator(ABC):
     @abstractmethod
     def abandon(self) -> None:
         """End the work on all submitted batches. Each keeps its count and any value it has."""
+
+    def rejects(self, error: BaseException, points: Vector) -> bool:
+        """Whether the run goes on after this ``error`` in a call for one point, or for rows."""
+        if not isinstance(error, Exception) or isinstance(error, ReturnValueError):
+            return False
+        if self.reject or self.is_optional is None:
+            return self.reject
+        rows = points.reshape(-1, points.shape[-1])
+        return isinstance(error, ArithmeticError | ValueError) and any(map(self.is_optional, rows))
 
     def close(self) -> None:  # noqa: B027
         """Release the workers. A later evaluation takes them again."""

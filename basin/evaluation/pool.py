@@ -10,7 +10,6 @@ from basin._typing import Matrix
 from basin.evaluation.batch import Batch, Failure, Task, describe_point, name_point
 from basin.evaluation.evaluator import Evaluator
 from basin.evaluation.signals import hold_back_failure
-from basin.evaluation.values import ReturnValueError
 
 #: Seconds for which calls may run on when their run is over. Quick ones then keep their values,
 #: and their workers stay warm.
@@ -147,7 +146,11 @@ class Pool(Evaluator):
             batch.put_rows(start, outcome.content)
         elif outcome.kind == "abandoned":
             return
-        elif self.reject and _is_rejectable(outcome):
+        elif (
+            self.rejects(outcome.content, job.points)
+            if outcome.kind == "exception"
+            else self.reject
+        ):
             failures = {row: _failure(batch.points[row], outcome) for row in range(start, stop)}
             self._rejected.setdefault(batch, {}).update(failures)
         else:
@@ -180,13 +183,6 @@ class Pool(Evaluator):
         """List them by row, so that the result does not depend on which worker was quicker."""
         failures = self._rejected.pop(batch, {})
         self.failures.extend(failures[row] for row in sorted(failures))
-
-
-def _is_rejectable(outcome: Outcome) -> bool:
-    error = outcome.content
-    return outcome.kind != "exception" or (
-        isinstance(error, Exception) and not isinstance(error, ReturnValueError)
-    )
 
 
 def _failure(x: Matrix, outcome: Outcome) -> Failure:

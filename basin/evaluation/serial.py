@@ -10,7 +10,6 @@ from basin.evaluation.batch import Batch, Failure, Task, name_point
 from basin.evaluation.evaluator import Evaluator
 from basin.evaluation.outputs import read_cost
 from basin.evaluation.signals import hold_back_failure
-from basin.evaluation.values import ReturnValueError
 
 
 class SerialEvaluator(Evaluator):
@@ -77,7 +76,7 @@ class SerialEvaluator(Evaluator):
 
     def _rejects(self, error: Exception, task: Task, points: Vector) -> bool:
         """Record ``error`` as the failure of one point or of all rows, or else annotate it."""
-        if not self.reject or isinstance(error, ReturnValueError):
+        if not self.rejects(error, points):
             name_point(error, points, task.names)
             return False
         rows = points.reshape(-1, points.shape[-1])
