@@ -14,7 +14,8 @@ from basin._typing import Matrix, Vector
 from basin.framework.evidence import verdict
 from basin.framework.evidence.noise import noise_along
 from basin.framework.evidence.stencil import Surroundings
-from basin.framework.evidence.survey import Finding, Survey, is_zero
+from basin.framework.evidence.survey import Finding, Survey
+from basin.framework.evidence.zero import has_shrunk, is_zero
 from basin.framework.solver import StoredPoints
 from basin.framework.space.subspace import Subspace
 from basin.framework.termination import Stop, TerminationReason
@@ -25,6 +26,8 @@ from basin.sampling.stopping import at_noise_floor
 
 #: A run has narrowed down on a point once its steps are this share of their first size.
 _NARROW = 1e-5
+#: With steps above this share, it has not pinned its variables down.
+_WIDE = 1e-2
 #: A survey takes n² / 2 points a round.
 _MOST_VARIABLES = 40
 #: How often a survey may send a run on before it is taken to have no end.
@@ -60,12 +63,22 @@ def is_doubtful(sampler: Sampler, solver: Any) -> bool:
         return may_probe and is_free and solver.tol_fun > 0 and history.is_at_noise_floor()
     return (
         (history.spread > _NARROW or not core.narrowed_freely())
-        and not is_zero(incumbent.value, incumbent.first_value)
+        and not _is_nearing_zero(core)
         and _can_survey(core, solver)
         # A caller who has loosened a tolerance, or restarts without end, does not ask for it.
         and max(solver.tol_x, solver.tol_fun) <= _DEFAULT_TOLERANCE
         and solver.max_restarts != math.inf
     )
+
+
+def _is_nearing_zero(core: Any) -> bool:
+    """Whether the value counts as zero, and has neither levelled out nor only tiny units."""
+    incumbent, history = core.incumbent, core.history
+    if not is_zero(incumbent.value, incumbent.first_value):
+        return False
+    may_be_small = has_shrunk(incumbent.point.points[0], core.domain.x0).any()
+    is_falling = history.recent_range() >= 0.1 * abs(incumbent.value)
+    return incumbent.value == 0 or (is_falling and not (may_be_small and history.spread > _WIDE))
 
 
 def _has_degenerated(core: Any, stop: Stop | None) -> bool:

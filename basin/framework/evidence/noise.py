@@ -13,6 +13,7 @@ import numpy as np
 
 from basin._typing import Matrix, Vector
 from basin.framework.differences.step_sizes import DOUBLE, SINGLE, fits_single
+from basin.framework.evidence.optional import examining
 from basin.framework.problem.problem import Problem
 from basin.framework.record import storable
 from basin.framework.space.box import Box
@@ -24,6 +25,8 @@ _PLACES = np.array([1.0, 2.13, 2.91, 4.27, 5.06, 6.19, 6.97])
 _SPACING, _NARROWEST, _WIDEST = 1e-6, 1e-10, 0.1
 #: The error that a long computation gathers, in units in the last place.
 _ROUNDINGS = 100
+#: No luck of the noise puts a value this many standard deviations from its neighbours.
+_APART = 10
 
 Kind = Literal["rounding", "noise", "steps", "flat", "unknown"]
 
@@ -62,7 +65,7 @@ def measure_noise(
 ) -> Noise:
     """The noise near ``x``: of the cost if ``value`` is a number, and else of the residuals.
 
-    It takes one batch of 7 probes, and up to three more where the values are level. It changes
+    It takes one batch of 7 probes, and a few more where the values are level or steep. It changes
     nothing but the counts.
 
     Args:
@@ -78,7 +81,8 @@ def measure_noise(
             return np.array(problem.residual_batch(points))
         return problem.cost_batch(points, probe=True)[:, np.newaxis]
 
-    return noise_along(evaluate, x, base, sizes, problem.box)
+    with examining(problem, x):
+        return noise_along(evaluate, x, base, sizes, problem.box)
 
 
 def suit_differences(problem: Problem, x: Vector, value: float | Vector, noise: Noise) -> bool:
@@ -99,6 +103,25 @@ def noise_along(
     evaluate: Callable[[Matrix], Matrix], x: Vector, base: Vector, sizes: Vector, box: Box | None
 ) -> Noise:
     """The same for any function, which gives ``base`` at ``x`` and a row for each point."""
+    noise, values = _measure(evaluate, x, base, sizes, box)
+    # What varies along a line that has left a cost's own level behind may be the function itself,
+    # in a variable that has shrunk or in a narrow dip.
+    own = np.where(x == 0, sizes, np.minimum(np.abs(x), sizes))
+    for shorter in (own, 1e-2 * own, 1e-4 * own):
+        if base.size > 1 or noise.kind != "noise":
+            break
+        if np.abs(values - base).min() <= max(_APART * noise.level, 1e-3 * abs(base.item())):
+            break
+        if (shorter < 0.1 * sizes).any():
+            noise, values = _measure(evaluate, x, base, shorter, box)
+    return noise
+
+
+def _measure(
+    evaluate: Callable[[Matrix], Matrix], x: Vector, base: Vector, sizes: Vector, box: Box | None
+) -> tuple[Noise, Matrix]:
+    """The noise on the first line whose spacing suits the function, and the values there."""
+    rounding, size = DOUBLE * np.abs(base), float(np.abs(base).max())
     spacing, widened = _SPACING, False
     while True:
         values = evaluate(_line(x, spacing * sizes, box))
@@ -109,13 +132,13 @@ def noise_along(
             spacing, widened = min(100 * spacing, _WIDEST), True
             continue
         if (values == base).all():
-            return Noise("flat", DOUBLE * np.abs(base), float(np.abs(base).max()), spacing)
+            return Noise("flat", rounding, size, spacing), values
         if noise := _read_table(values, spacing, widened):
-            return noise
+            return noise, values
         if widened or spacing < 10 * _NARROWEST:
             break
         spacing /= 100
-    return Noise("unknown", DOUBLE * np.abs(base), float(np.abs(base).max()), spacing)
+    return Noise("unknown", rounding, size, spacing), values
 
 
 @np.errstate(all="ignore")

@@ -15,8 +15,6 @@ from basin.framework.space.box import Box
 
 _ATTEMPTS = 8
 _MOST_GROWTH = 100.0
-#: The multiples of a variable at which it is tried before it is said to have no effect.
-_FAR = np.array([1e-3, 0.03, 30, 1e3])
 
 
 def sizes_at(x: Vector, start: Vector) -> Vector:
@@ -43,13 +41,10 @@ class Surroundings(NamedTuple):
         """The variables' typical sizes."""
         return sizes_at(self.x, self.start)
 
-    def far_along(self, variables: Mask) -> Matrix:
-        """Moves that change one of these variables by orders of magnitude, or put it back."""
-        x, base = self.x, np.where(self.x == 0, self.sizes, self.x)
-        spans = self._spans()
-        moves = np.array([*np.outer(_FAR - 1, base), -spans, spans, self.start - x, 1 - x])
-        chosen = np.flatnonzero(variables)[:, np.newaxis] == np.arange(x.size)
-        return (moves[:, np.newaxis] * chosen).reshape(-1, x.size)
+    def variables_in(self, moves: Matrix) -> Mask:
+        """The variables that have a large part in any of the moves."""
+        shares = np.abs(moves) / self.sizes
+        return (shares >= 0.1 * shares.max(axis=1, keepdims=True)).any(axis=0)
 
     def points(self, moves: Matrix) -> Matrix:
         """Where the moves end, if they are cut at the bounds."""
@@ -57,6 +52,8 @@ class Surroundings(NamedTuple):
 
     def rises(self, moves: Matrix, probe: bool = True) -> Vector:
         """How much higher the function is after each move; inf at a rejected point."""
+        if not len(moves):
+            return np.empty(0)
         found = self.costs(self.points(moves), probe)
         return np.where(np.isnan(found), math.inf, found - self.value)
 
@@ -71,9 +68,10 @@ class Surroundings(NamedTuple):
     @np.errstate(all="ignore")
     def reach(self, moves: Matrix) -> Vector:
         """The multiple of each move that crosses a finite box, or changes a variable outright."""
-        return (self._spans() / np.abs(moves)).min(axis=1)
+        return (self.spans() / np.abs(moves)).min(axis=1)
 
-    def _spans(self) -> Vector:
+    def spans(self) -> Vector:
+        """That change of each variable."""
         spans = 0.9 * np.maximum(self.sizes, 1.0)
         if self.box is not None:
             widths = self.box.upper - self.box.lower

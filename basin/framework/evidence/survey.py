@@ -13,9 +13,12 @@ import numpy as np
 
 from basin._typing import Mask, Matrix, Vector
 from basin.framework.differences.step_sizes import DOUBLE
-from basin.framework.evidence.floor import is_singular_minimum
+from basin.framework.evidence.far import far_moves, farthest_moves, is_in_a_groove
+from basin.framework.evidence.floor import floor_across, is_singular_minimum
+from basin.framework.evidence.model import Model
 from basin.framework.evidence.noise import Noise
 from basin.framework.evidence.stencil import Stencil, Surroundings
+from basin.framework.evidence.zero import PINNED, has_shrunk, is_beyond_doubt, is_zero
 
 #: A gain below this share of the values' span is negligible.
 NEGLIGIBLE_GAIN = 1e-9
@@ -29,6 +32,10 @@ _FINE_STEPS = 1e-4
 _PRECISE = 1e-8
 #: A move is very short if this many of it would not change a variable outright.
 _SHORT = 1e6
+#: A direction is weak if changing the variables outright along it adds this share of the span.
+_WEAK = 0.05
+#: A valley is narrow if it bends this many times less than the variables do.
+_NARROW = 1e3
 _ROUNDS = 4
 _MOST_TRIALS = 30
 
@@ -48,40 +55,9 @@ class Finding(NamedTuple):
     variables: tuple[int, ...] = ()
 
 
-class Model(NamedTuple):
-    """A quadratic along its principal ``axes``, which are moves, from the flattest up."""
-
-    axes: Matrix
-    slopes: Vector
-    bends: Vector
-
-    @classmethod
-    def of(cls, moves: Matrix, slopes: Vector, hessian: Matrix, bend: float) -> "Model":
-        """From derivatives along ``moves``. Those that bend by more than ``bend`` are cut to it."""
-        scales = np.sqrt(bend / np.maximum(np.abs(hessian.diagonal()), bend))
-        bends, turn = np.linalg.eigh(scales[:, np.newaxis] * hessian * scales)
-        return cls(turn.T * scales @ moves, turn.T * scales @ slopes, bends)
-
-    def by_length(self, sizes: Vector, bend: float) -> "Model":
-        """The same convex model along axes that all have this ``bend``, from the longest down."""
-        scales = np.sqrt(bend / self.bends)
-        turn = np.linalg.svd(scales[:, np.newaxis] * self.axes / sizes, full_matrices=False)[0].T
-        return Model(turn * scales @ self.axes, turn * scales @ self.slopes, 0 * scales + bend)
-
-    def newton(self, least_bend: float) -> tuple[Vector, float]:
-        """Newton's step and its gain. Taking the bends' sizes makes it go downhill."""
-        lengths = -self.slopes / np.maximum(np.abs(self.bends), least_bend)
-        return lengths @ self.axes, -0.5 * float(lengths @ self.slopes)
-
-
 def span_of(value: float, first_value: float) -> float:
     """What a gain is measured against: the value, or the run's gain if the value has an offset."""
     return min(abs(value), abs(first_value - value))
-
-
-def is_zero(cost: float, first_cost: float, tolerance: float = 1e-10) -> bool:
-    """Whether a cost is below ``tolerance``, both as it is and relative to the run's gain."""
-    return abs(cost) < tolerance * min(1.0, first_cost - cost)
 
 
 class Survey:
@@ -123,28 +99,34 @@ class Survey:
     def examine(self, stencil: Stencil) -> Finding:
         """Survey the space of a first ``stencil``'s directions."""
         held = self._held(stencil)
-        finding = self._by_parabolas(stencil, held)
-        if finding.kind not in ("slope", "plateau") or self.level > _PRECISE * self.magnitude:
+        level = self._is_level(stencil) & ~held
+        if self._has_vanished(stencil, held | level):
+            return self._look_far(stencil, level) if level.any() else Finding("minimum")
+        finding = self._by_parabolas(stencil, held, level)
+        is_precise = self.level <= _PRECISE * self.magnitude
+        if finding.kind not in ("slope", "plateau") or level.any() or not is_precise:
             return finding
         free = stencil.moves[~held]
         is_minimum = is_singular_minimum(self.around, free, self.unseen, self.tolerance)
         return Finding("minimum") if is_minimum else finding
 
-    def _by_parabolas(self, stencil: Stencil, held: Mask) -> Finding:
-        level = self._is_level(stencil) & ~held
+    def _by_parabolas(self, stencil: Stencil, held: Mask, level: Mask) -> Finding:
         finding = self._by_models(stencil, held, ~held & ~level & np.isfinite(stencil.bends))
         if finding.kind == "lower":
             return finding
-        if self._has_vanished() and not level.any():
-            return Finding("minimum")
         # Very short moves bend enough across a ridge to make a model that seems to fit.
         are_short = len(stencil.moves) > 1 and self.around.reach(stencil.moves).max() > _SHORT
-        is_suspect = finding.kind == "slope" or (finding.kind == "minimum" and are_short)
-        if is_suspect and self._has_a_kink(stencil):
+        is_suspect = finding.kind in ("slope", "plateau") or (
+            finding.kind == "minimum" and are_short
+        )
+        if is_suspect and self.has_a_kink(stencil):
             finding = Finding("kink")
+        weak = self._is_weak(stencil.moves, stencil.bends) & ~held
+        if finding.kind == "kink" and self.noise.kind == "noise" and weak.any():
+            finding = self._plateau(stencil.moves[weak])  # with steps that the noise did not show
         if level.any():
-            far = self._look_far(self._variables_in(stencil.moves[level]), bool(level.all()))
-            if far.kind != "minimum" or finding.kind == "minimum" or self._has_vanished():
+            far = self._look_far(stencil, level)
+            if far.kind != "minimum" or finding.kind == "minimum":
                 return far
         if self.noise.kind == "steps" and self.level > _FINE_STEPS * self.range:
             return Finding("slope")
@@ -165,7 +147,11 @@ class Survey:
             step, gain = model.newton(self.least_bend)
             step, gain = step + to_bounds, gain + float(gain_at_bounds)
             resolved = bool((model.bends >= self.least_bend).all())
-            is_near = resolved and gain <= max(self.unseen, _LAST_GAIN * self.span)
+            if rounds_left == _ROUNDS - 1 and (model.bends < self.aim / _NARROW).any():
+                # The errors of the other bends may be all that there is of the least.
+                resolved = bool(model.bends[0] >= 30 * self.least_bend)
+            is_short = around.reach(step[np.newaxis]).item() > 10
+            is_near = resolved and is_short and gain <= max(self.unseen, _LAST_GAIN * self.span)
             if is_near and (doubt := self._check(model, gain)):
                 if doubt.kind != "slope":
                     return doubt
@@ -175,9 +161,7 @@ class Survey:
             # A model that cannot show the valley's floor makes short steps, so it is made again.
             if resolved or gain > _LAST_GAIN * self.span or rounds_left < 2:
                 fall = self.descend(step, gain) if gain > 2 * self.level else 0.0
-                if is_near and (
-                    gain <= max(self.unseen, self.tolerance) or 0.8 < fall / gain < 1.2
-                ):
+                if is_near and abs(fall - gain) <= max(self.unseen, self.tolerance, 0.2 * gain):
                     return Finding("minimum")
                 if fall > 0.5 * self.tolerance or self._follows_lowest(stencil):
                     return Finding("lower")
@@ -188,7 +172,7 @@ class Survey:
             stencil = Stencil(around, model.axes, self.aim, self.band)
             level = (np.abs(stencil.rises) <= self.unseen).all(axis=0)
             if level.any() and not self._is_redundant(stencil, level):
-                return Finding("plateau", self._variables_in(stencil.moves[level]))
+                return self._plateau(stencil.moves[level])
             free = ~level & np.isfinite(stencil.bends)
         return Finding("slope")
 
@@ -200,13 +184,24 @@ class Survey:
         falls = (stencil.seconds > 0) & (stencil.rises > 0).all(axis=0) & (slopes > self.unseen)
         return falls & np.isfinite(bends) & (slopes > bends * behind)
 
-    def _has_vanished(self) -> bool:
+    @np.errstate(all="ignore")
+    def _has_vanished(self, stencil: Stencil, exempt: Mask) -> bool:
         """Whether the value is lost in the rounding of the first, or in a noise as negligible."""
-        value, gain = self.around.value, self.first_value - self.around.value
-        in_noise = abs(value) <= self.unseen <= NEGLIGIBLE_GAIN * gain
-        return in_noise or is_zero(value, self.first_value, DOUBLE)
+        x, value, first = self.around.x, self.around.value, self.first_value
+        in_noise = abs(value) <= self.unseen <= NEGLIGIBLE_GAIN * (first - value)
+        if in_noise or is_beyond_doubt(value, first):
+            return True
+        magnitudes = np.where(has_shrunk(x, self.around.start, 1e-6), self.around.sizes, np.abs(x))
+        lengths = np.abs(stencil.moves / magnitudes).max(axis=1)
+        is_pinned = stencil.bends >= PINNED * abs(value) * lengths**2
+        return is_zero(value, first, DOUBLE) and bool((is_pinned | exempt).all())
 
-    def _has_a_kink(self, stencil: Stencil) -> bool:
+    def _is_weak(self, moves: Matrix, bends: Vector) -> Mask:
+        return (
+            np.abs(bends) < _WEAK * self.span * np.abs(moves / self.around.sizes).max(axis=1) ** 2
+        )
+
+    def has_a_kink(self, stencil: Stencil) -> bool:
         """Whether the value rises in proportion to some move, and not to its square."""
         bent = (stencil.seconds < 0) & (stencil.bends > self.least_bend) & ~stencil.walled
         if not bent.any():
@@ -221,7 +216,9 @@ class Survey:
             return False
         along, across = stencil.moves[level].mean(axis=0), stencil.moves[~level].sum(axis=0)
         here, there = self.around.rises(np.array([across, across + along]))
-        return bool(abs(there - here) <= self.unseen + 0.1 * abs(here))
+        if not abs(there - here) <= self.unseen + 0.1 * abs(here):
+            return False
+        return not is_in_a_groove(self.around)
 
     def _is_level(self, stencil: Stencil) -> Mask:
         """The directions in which the value stays as it is to one side at least."""
@@ -281,69 +278,53 @@ class Survey:
         moves, lengths = moves * shares[:, np.newaxis], shares * [length, -length]
         expected = lengths * (slope + 0.5 * lengths * bend)
         rises = around.rises(moves)
+        is_weak = self._is_weak(model.axes, model.bends)[0]
         for move, rise, promised in zip(moves, rises, expected, strict=True):
             if self._follows(move, rise):
                 return Finding("lower")
             if promised < self.aim or rise == math.inf:
                 continue
             if rise <= self.unseen:
-                return Finding("plateau", self._variables_in(move[np.newaxis]))
+                return self._plateau(move[np.newaxis])
             if model.bends.size == 1:  # higher on both sides is proof enough
                 continue
             if rise < 0.25 * promised and (rise < self.aim or rises.sum() < expected.sum()):
                 return Finding("kink")
-            if rise > 2 * promised:
+            if rise > 2 * promised or is_weak:
                 if gain > max(self.unseen, self.tolerance):
                     return Finding("slope")
-                # A straight move rises in a curved valley, even if the floor does not.
-                move, floor = self._down_to_floor(model, move, rise)
+                low = 0.25 * promised
+                move, floor, _ = floor_across(
+                    around, move, rise, model.axes[1:], self.unseen, self.aim, -self.tolerance
+                )
                 if self._follows(move, floor):
                     return Finding("lower")
-                if self.aim < floor < 0.25 * promised and around.reach(move[np.newaxis]) > 1e4:
+                if self.aim < floor < low and around.reach(move[np.newaxis]) > 1e4:
                     return Finding("kink")  # no valley curves within so short a move
-                if floor < 0.25 * promised or 4 * promised < floor < 0.5 * rise:
-                    return Finding("plateau", self._variables_in(move[np.newaxis]))
+                if floor < low or 4 * promised < floor < 0.5 * rise:
+                    return self._plateau(move[np.newaxis])
         return None
 
-    def _down_to_floor(self, model: Model, move: Vector, rise: float) -> tuple[Vector, float]:
-        """Minimise along the model's other axes, from the end of a move."""
-        around, across = self.around, model.axes[1:]
-        for _ in range(2 * _ROUNDS):
-            rises = around.rises(np.concatenate([move + across, move - across]))
-            if not np.isfinite(rises).all():
-                break
-            ahead, behind = rises.reshape(2, -1)
-            bends = np.maximum(ahead + behind - 2 * rise, model.bends[1:])
-            lower = move - (0.5 * (ahead - behind) / bends) @ across
-            found = around.rises(lower[np.newaxis]).item()
-            if not found < 0.8 * rise:
-                break
-            move, rise = lower, found
-            if rise <= 0:
-                break
-        return move, rise
-
-    def _look_far(self, variables: tuple[int, ...], are_all: bool) -> Finding:
+    def _look_far(self, stencil: Stencil, level: Mask) -> Finding:
         """Tell a plateau from variables that the function does not use."""
-        around = self.around
-        moves = around.far_along(np.isin(np.arange(around.x.size), variables))
-        rises = around.rises(moves)
-        if self._follows(moves[rises.argmin()], min(rises.min() + self.unseen, 0.0)):
-            return Finding("lower")
-        higher = rises > self.unseen
-        if not (higher | (rises < -self.unseen)).any():
-            unused = not are_all and self._had_no_effect_at_start(moves)
-            return Finding("minimum" if unused else "plateau", variables)
-        # A penalty that has been met is level, and so is the floor of a trough in one variable.
-        trough = around.x.size == 1 and np.unique(np.sign(moves[higher])).size == 2
-        return Finding("minimum") if around.value == 0 or trough else Finding("plateau", variables)
+        around, plateau = self.around, self._plateau(stencil.moves[level])
+        variables = around.variables_in(stencil.moves[level])
+        for moves in (far_moves(around, variables), farthest_moves(around, variables)):
+            rises = around.rises(moves)
+            if self._follows(moves[rises.argmin()], min(rises.min() + self.unseen, 0.0)):
+                return Finding("lower")
+            if (np.abs(rises) > self.unseen).any():
+                # A penalty that has been met is level, as is the floor of a trough in one variable.
+                sides = np.unique(np.sign(moves[rises > self.unseen]))
+                is_trough = around.x.size == 1 and sides.size == 2
+                return Finding("minimum") if around.value == 0 or is_trough else plateau
+        is_unused = not level.all() and self._had_no_effect_at_start(variables)
+        return plateau._replace(kind="minimum") if is_unused else plateau
 
-    def _had_no_effect_at_start(self, moves: Matrix) -> bool:
+    def _had_no_effect_at_start(self, variables: Mask) -> bool:
         there = self.around._replace(x=self.around.start)
-        rises = there.rises(np.outer([0.0, 0.5, -0.5], there.sizes * moves.any(axis=0)))
+        rises = there.rises(np.outer([0.0, 0.5, -0.5], there.sizes * variables))
         return self.level <= _PRECISE * self.magnitude and bool((rises == rises[0]).all())
 
-    def _variables_in(self, moves: Matrix) -> tuple[int, ...]:
-        shares = np.abs(moves) / self.around.sizes
-        large = shares >= 0.1 * shares.max(axis=1, keepdims=True)
-        return tuple(np.flatnonzero(large.any(axis=0)).tolist())
+    def _plateau(self, moves: Matrix) -> Finding:
+        return Finding("plateau", tuple(np.flatnonzero(self.around.variables_in(moves)).tolist()))

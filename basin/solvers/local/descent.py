@@ -8,10 +8,13 @@ from basin._core.local.steps import free_gradient, largest
 from basin._typing import Vector
 from basin.framework.criteria import Criterion, GradientTolerance, MaxIter
 from basin.framework.evidence.noise import Noise, measure_noise, suit_differences
+from basin.framework.evidence.optional import examining
 from basin.framework.evidence.survey import Finding, Survey
+from basin.framework.evidence.zero import vanishes_with_them
 from basin.framework.problem.problem import Problem
 from basin.framework.solver import Solver
 from basin.framework.termination import Stop, TerminationReason
+from basin.solvers.local import kinks
 from basin.solvers.local.divergence import ITERATION_LIMIT
 from basin.solvers.local.examination import (
     MOST_SURVEYS,
@@ -26,6 +29,8 @@ from basin.solvers.local.gradient_state import GradientState
 TOL_GRAD = 1e-6
 #: Or else a step must gain this little, both as it is and relative to the gain of the whole run.
 TOL_FUN = 1e-12
+#: Newton's method is examined after this many iterations, since on a ridge it never stalls.
+_CRAWL = 100
 
 
 class OwnGradientTolerance(GradientTolerance):
@@ -90,14 +95,19 @@ class GradientSolver(Solver[GradientStateT]):
         """Make one of the method's own steps."""
 
     def next_iter(self, problem: Problem, state: GradientStateT) -> Stop | None:
+        if state.simplex is not None:
+            return self._go_on_by_simplex(problem, state)
         if state.is_stalled or (state.is_final and self._is_due(state)):
             return self._examine(problem, state)
         return self.descend(problem, state)
 
     def _is_due(self, state: GradientStateT) -> bool:
         """Whether the steps have done what they can do for less than an examination costs."""
-        if state.is_confirmed or not state.gains_at_most(1e-4):
+        is_crawling = state.nit % _CRAWL == _CRAWL - 1 and "hessian" in self.needs
+        if state.is_confirmed or not (is_crawling or state.gains_at_most(1e-4)):
             return False
+        if is_crawling:
+            return state.can_afford_a_model()
         if self._suggestion(state):
             return not state.needs_no_examination()
         # The first survey takes the place of the steps that only central differences could make.
@@ -127,6 +137,9 @@ class GradientSolver(Solver[GradientStateT]):
         if finding.kind == "lower" and state.surveys < MOST_SURVEYS:
             state.surveys, state.is_stalled = state.surveys + 1, False
             return state.divergence_guard.passed(state.param, state.cost)
+        if finding.kind == "kink" and state.param.size <= kinks.MOST_VARIABLES:
+            state.simplex = kinks.simplex_from(problem, state)
+            return None
         stop = verdict_on(problem, finding, noise, state.figures(), state.given())
         if finding.kind != "minimum":
             return stop
@@ -134,6 +147,12 @@ class GradientSolver(Solver[GradientStateT]):
         state.evidence = (not finding.variables and self._suggestion(state)) or stop
         # Unless it has stalled, it is for the criteria to end the run. They may ask for more.
         return state.evidence if state.is_stalled else None
+
+    def _go_on_by_simplex(self, problem: Problem, state: GradientStateT) -> Stop | None:
+        if stop := kinks.advance_simplex(problem, state):
+            self._go_to_best(problem, state)
+            state.simplex, state.is_stalled = None, True
+        return stop
 
     def _find(self, problem: Problem, state: GradientStateT) -> tuple[Finding | None, Noise]:
         """The cheapest evidence that decides. None if differences have been suited to new noise."""
@@ -143,9 +162,12 @@ class GradientSolver(Solver[GradientStateT]):
             return Finding("minimum"), noise
         if not state.differenced and state.can_afford_a_model():
             survey, hessian = Survey(around, noise, first_cost), self.hessian_at(problem, state)
-            finding = by_derivatives(problem.gradient_batch, survey, state.gradient, hessian)
+            with examining(problem, x):
+                finding = by_derivatives(problem.gradient_batch, survey, state.gradient, hessian)
             if finding.kind != "slope":
                 return finding, noise
+        if vanishes_with_them(around, first_cost):
+            return Finding("minimum"), Noise.of_rounding(0.0)
         noise = measure_noise(problem, x, cost, around.sizes)
         is_suspect = state.is_stalled or noise.kind != "rounding"
         if (
@@ -155,8 +177,10 @@ class GradientSolver(Solver[GradientStateT]):
         ):
             state.surveys += 1
             return None, noise
-        survey = Survey(around, noise, first_cost, polish=not self._suggestion(state))
-        return by_values(survey, state.gradient, not state.differenced, state.counts.nfev), noise
+        is_steep = not self._suggestion(state)
+        survey = Survey(around, noise, first_cost, polish=is_steep)
+        is_given, keeps_stalling = not state.differenced, state.surveys > 1 and is_steep
+        return by_values(survey, state.gradient, is_given, state.counts.nfev, keeps_stalling), noise
 
     def _go_to_best(self, problem: Problem, state: GradientStateT) -> None:
         if not is_at_best(state):

@@ -5,6 +5,7 @@ import numpy as np
 from basin._typing import Matrix, Vector
 from basin.framework.evidence import verdict
 from basin.framework.evidence.noise import Noise
+from basin.framework.evidence.optional import examining
 from basin.framework.evidence.stencil import Surroundings
 from basin.framework.evidence.survey import Finding
 from basin.framework.problem.problem import Problem
@@ -18,11 +19,14 @@ MOST_SURVEYS = 60
 def surroundings(problem: Problem, state: State, start: Vector | None) -> Surroundings:
     """The cost around the point of a search that began at ``start``."""
 
+    x = state.param
+
     def costs(points: Matrix, probe: bool) -> Vector:
-        return problem.cost_batch(points, probe=probe)
+        with examining(problem, x):
+            return problem.cost_batch(points, probe=probe)
 
     start = state.param if start is None else start  # an older checkpoint does not have it
-    return Surroundings(costs, state.param, state.cost, start, problem.box)
+    return Surroundings(costs, x, state.cost, start, problem.box)
 
 
 def is_at_best(state: State) -> bool:

@@ -8,8 +8,10 @@ import numpy as np
 from basin._core.local.steps import free_gradient, largest
 from basin._typing import Matrix, Vector
 from basin.evaluation.values import is_sparse
+from basin.framework.evidence.far import far_moves, farthest_moves
+from basin.framework.evidence.model import Model
 from basin.framework.evidence.stencil import Stencil, Surroundings
-from basin.framework.evidence.survey import Finding, Model, Survey
+from basin.framework.evidence.survey import Finding, Survey
 
 #: Up to this many variables, a point that passes no test is surveyed in every direction.
 FEW = 30
@@ -38,7 +40,8 @@ def by_derivatives(
         # A bound holds a variable that is pushed clearly against it, and gains nothing on the way.
         gaps = np.where(gradient > 0, around.x - box.lower, box.upper - around.x)
         is_pushed = np.abs(gradient) * sizes > 1e-6 * np.abs(hessian.diagonal())
-        free = ~box.fixed & ~(is_pushed & (gaps * np.abs(gradient) <= _SETTLED * survey.span))
+        is_there = (gaps * np.abs(gradient) <= _SETTLED * survey.span) & (gaps <= 1e-3 * sizes)
+        free = ~box.fixed & ~(is_pushed & is_there)
     unfelt = free & (gradient == 0) & ~hessian.any(axis=1)
     felt = free & ~unfelt
     hessian = hessian[np.ix_(felt, felt)]
@@ -57,7 +60,9 @@ def by_derivatives(
 
     # The function does not depend on a direction if the gradient is the same far along it.
     flat = model.axes[model.bends <= _FLAT * bend]
-    moves = np.concatenate([around.far_along(unfelt), flat * around.reach(flat)[:, np.newaxis]])
+    moves = flat * around.reach(flat)[:, np.newaxis]
+    if unfelt.any():
+        moves = np.concatenate([moves, far_moves(around, unfelt), farthest_moves(around, unfelt)])
     if moves.size:
         far = np.array(gradients(around.points(moves)))
         if not (np.abs(far - gradient) * sizes <= _FLAT * hessian.max(initial=0.0)).all():
@@ -65,8 +70,13 @@ def by_derivatives(
     return Finding("minimum", tuple(np.flatnonzero(unfelt).tolist()))
 
 
-def by_values(survey: Survey, gradient: Vector, is_given: bool, spent: int) -> Finding:
-    """What the values show. If they belie a gradient that ``is_given``, that is a ``"slope"``."""
+def by_values(
+    survey: Survey, gradient: Vector, is_given: bool, spent: int, keeps_stalling: bool = False
+) -> Finding:
+    """What the values show. If they belie a gradient that ``is_given``, that is a ``"slope"``.
+
+    A search that ``keeps_stalling`` may be on a ridge, where one more lower point is of no use.
+    """
     around = survey.around
     n = around.x.size
     if n <= FEW or is_affordable(n, spent, True):
@@ -75,6 +85,8 @@ def by_values(survey: Survey, gradient: Vector, is_given: bool, spent: int) -> F
         stencil = survey.stencil(_likely_directions(around, gradient))
     if is_given and _belies(stencil, gradient, survey.unseen):
         return Finding("slope")
+    if keeps_stalling and survey.has_a_kink(stencil):
+        return Finding("kink")
     return survey.examine(stencil)
 
 

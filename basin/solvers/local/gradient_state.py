@@ -11,9 +11,9 @@ from basin._core.local.steps import free_gradient, largest
 from basin._typing import Vector
 from basin.framework.differences.step_sizes import DOUBLE
 from basin.framework.evidence.noise import Noise
-from basin.framework.evidence.stencil import sizes_at
-from basin.framework.evidence.survey import is_zero, span_of
+from basin.framework.evidence.survey import span_of
 from basin.framework.evidence.verdict import stuck
+from basin.framework.evidence.zero import NEARLY_ZERO, PINNED, has_shrunk, is_beyond_doubt, is_zero
 from basin.framework.problem.problem import Problem
 from basin.framework.space.box import Box
 from basin.framework.state import State
@@ -41,6 +41,7 @@ class GradientState(State):
         is_confirmed: Whether any point has had that.
         slow_steps: How many steps in a row have taken little of the value's own size off it.
         surveys: How many examinations have sent the search on.
+        simplex: The state of the Nelder-Mead search that has taken over at a kink, if one has.
     """
 
     is_final = True
@@ -48,6 +49,7 @@ class GradientState(State):
     evidence: Stop | None = None
     surveys = slow_steps = 0
     start: Vector | None = None
+    simplex: Any = None
 
     def __init__(self, param: ArrayLike) -> None:
         super().__init__(param)
@@ -101,7 +103,8 @@ class GradientState(State):
         self.gradient_norm = norm
         # A step this short has been cut down by errors in the values, whatever it seems to gain.
         short = gain <= 1e-6 * abs(cost) and bool((np.abs(x - before) <= 1e-11 * np.abs(x)).all())
-        if norm < (0.5 if short else 1.0) * self.least_gradient_norm:
+        is_idle = short or (gain == 0 and self.differenced)
+        if norm < (0.5 if is_idle else 1.0) * self.least_gradient_norm:
             self.least_gradient_norm, self.idle_steps = norm, 0
         elif not short and abs(gain) > ROUNDING * abs(cost):
             self.idle_steps = 0
@@ -166,15 +169,21 @@ class GradientState(State):
     def is_at_zero(self) -> bool:
         """Whether the value has vanished, which a sum of squares or a loss does on no plateau."""
         first_cost, x = self.divergence_guard.first_cost, self.param
-        if self.previous_param is None or self.start is None or not is_zero(self.cost, first_cost):
+        if self.previous_param is None or self.start is None:
             return False
-        if is_zero(self.cost, first_cost, DOUBLE):
+        if not is_zero(self.cost, first_cost, NEARLY_ZERO):
+            return False
+        if is_beyond_doubt(self.cost, first_cost):
             return True
-        # A variable that has shrunk beside the others may be small and not zero, as may the value.
-        shrunk = np.abs(x) < 1e-2 * sizes_at(x, self.start)
-        steady = np.abs(x - self.previous_param) <= 1e-3 * np.abs(x)
+        shrunk, change = has_shrunk(x, self.start), np.abs(x - self.previous_param)
+        if shrunk.any():
+            # A function that is nowhere negative bends by at least its slope² / (2 · value).
+            pinned = np.abs(self.gradient * x) >= math.sqrt(PINNED) * abs(self.cost)
+            if not (pinned.all() or np.where(shrunk, change >= 1e-2 * np.abs(x), pinned).all()):
+                return False
         falls = self.slow_steps < 3 and not self.surveys
-        return falls and bool(shrunk.all() or (steady & ~shrunk).all())
+        is_steady = bool((shrunk | (change <= 1e-3 * np.abs(x))).all())
+        return (falls and is_steady) or is_zero(self.cost, first_cost, DOUBLE)
 
     def needs_no_examination(self) -> bool:
         """Whether a small gradient is evidence enough, or all that can be afforded."""
