@@ -36,6 +36,7 @@ class Candidates(Record):
         constraints: For each point, its inequalities and its equalities.
         origins: For each point, its :class:`Origin`, or None if no run has drawn it.
         probes: Whether each is a difference probe, which cannot be the result.
+        optional: Whether each only examines an end point from afar, so that an error rejects it.
         is_estimated: Whether the costs are a model's, or averages.
     """
 
@@ -45,6 +46,7 @@ class Candidates(Record):
     constraints: Any = None
     origins: Any = None
     probes: Any = None
+    optional: Any = None
     is_estimated = False
 
     def __init__(self, internal: Matrix, points: Matrix) -> None:
@@ -101,11 +103,12 @@ def candidates_at(internal: Matrix, domain: Domain, rules: Any) -> Candidates:
 def join(parts: Sequence[Candidates]) -> Candidates:
     """The rows of all ``parts``, with whatever is known about every one of them."""
     joined = Candidates.__new__(Candidates)
-    if any(part.probes is not None for part in parts):
-        marks = [
-            np.zeros(len(part), bool) if part.probes is None else part.probes for part in parts
-        ]
-        joined.probes = np.concatenate(marks)
+    for name in ("probes", "optional"):
+        marks = [getattr(part, name) for part in parts]
+        if any(mark is not None for mark in marks):
+            pairs = zip(parts, marks, strict=True)
+            marks = [np.zeros(len(part), bool) if mark is None else mark for part, mark in pairs]
+            setattr(joined, name, np.concatenate(marks))
     for name in _COLUMNS:
         columns = [getattr(part, name) for part in parts]
         if all(isinstance(column, list) for column in columns):

@@ -3,10 +3,12 @@
 Each makes one iteration. ``mean`` is a further point to evaluate, of which the sampler is not told.
 """
 
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
 
+from basin.framework.evidence.optional import optional_points
 from basin.framework.problem.budget import BudgetSpentError
 from basin.framework.problem.problem import Problem
 from basin.sampling.candidates import Candidates, join
@@ -49,7 +51,11 @@ def drive_asynchronously(
                 if not problem.in_flight:
                     raise
                 break
-        ticket, cost, values = problem.collect()
+        if any(each.optional is not None for each in out.values()):
+            with _sparing(problem, join(list(out.values()))):
+                ticket, cost, values = problem.collect()
+        else:
+            ticket, cost, values = problem.collect()
         candidate = out.pop(ticket)
         candidate.costs = np.array([cost])
         if problem.constraints is not None:
@@ -62,6 +68,18 @@ def drive_asynchronously(
 
 def evaluate(problem: Problem, candidates: Candidates) -> Candidates:
     """The candidates, with their costs and any constraint values filled in."""
+    if candidates.optional is None:
+        return _evaluate(problem, candidates)
+    with _sparing(problem, candidates):
+        return _evaluate(problem, candidates)
+
+
+def _sparing(problem: Problem, candidates: Candidates) -> AbstractContextManager[None]:
+    points = problem.log.space.to_user(candidates.points[candidates.optional])
+    return optional_points(problem, lambda x: bool((points == x).all(axis=1).any()))
+
+
+def _evaluate(problem: Problem, candidates: Candidates) -> Candidates:
     points, probe = candidates.points, candidates.probes is not None and candidates.probes.all()
     penalties = None if candidates.penalties is None else candidates.result_penalties()
     if problem.constraints is None:
