@@ -24,6 +24,8 @@ _SHORTEST = 1e-14
 #: The limits of one trial's length, as multiples of the last. After a failure the most is less.
 _SHRINK, _GROW, _RETREAT = 0.1, 4.0, 0.7
 _GRID = np.geomspace(_SHRINK, _GROW, 33)[:, np.newaxis]
+#: Corrections converge quickly if the first is no more than this share of the step.
+_TURN = 0.1
 #: A further trial must add this share of the gain that the iteration has made for each round.
 _WORTH = 0.15
 #: The lengths that fill a round, as multiples of the first, the likeliest to be of use first.
@@ -33,13 +35,13 @@ _SPARE = (0.5, 2.0, 0.2, 4.0, 0.05, 0.7, 1.4, 0.01, 8.0, 0.1, 0.35, 0.002)
 class Plan(NamedTuple):
     """A step that is this ``share`` of the subproblem's, and the gain of merit that is expected.
 
-    From the gain of a corrected step, the ``doubt`` about its correction has been taken off.
+    A corrected step leaves the direction of the last trial by the share ``turn`` of its length.
     """
 
     share: float
     step: Vector
     gain: float = math.nan
-    doubt: float = 0.0
+    turn: float = 0.0
 
 
 class Trial(NamedTuple):
@@ -55,14 +57,14 @@ class LineSearch:
 
     Attributes:
         error: The change of merit that rounding or noise may cause.
-        distrust: The share of its doubt by which the last correction really fell short.
     """
 
     def __init__(
         self, program: Program, subproblem: Subproblem, weights: Vector, reach: float
     ) -> None:
         self.program, self.subproblem = program, subproblem
-        self.origin, self.reach, self.distrust = subproblem.point, reach, 1.0
+        self.origin, self.reach = subproblem.point, reach
+        self.tried: list[Trial] = []
         self._weigh(weights)
 
     def _weigh(self, weights: Vector) -> None:
@@ -89,11 +91,9 @@ class LineSearch:
                 self.reach = max(self.reach, _GROW * subproblem.length_of(self._step_of(best)))
             elif best is not None:
                 break
-            if plan.doubt and trial.share == plan.share:
-                shortfall = abs(plan.gain + plan.doubt - trial.gain)
-                self.distrust = min(max(self.distrust * shortfall / plan.doubt, 0.01), 1.0)
             plan = self._next_plan(trial)
-            if best is not None and plan.gain <= (1 + self._price()) * best.gain + self.error:
+            self.tried.append(trial)
+            if best is not None and not self._may_beat(plan, best):
                 break
             if plan.share * subproblem.length < _SHORTEST or plan.share * self.promise < self.error:
                 break
@@ -110,6 +110,12 @@ class LineSearch:
 
     def _may_go_on(self, best: Trial) -> bool:
         return self.program.probes >= self.program.batch_size and best.gain > 100 * self.error
+
+    def _may_beat(self, plan: Plan, best: Trial) -> bool:
+        if not plan.gain > (1 + self._price()) * best.gain + self.error:
+            return False
+        x = self.program.box.clip(self.origin.x + plan.step)
+        return not any(np.array_equal(x, trial.point.x) for trial in self.tried)
 
     def _price(self) -> float:
         """What one more round must add to the gain, as a share of it."""
@@ -165,7 +171,11 @@ class LineSearch:
             return self._straight(0.25 * trial.share)
         step = self._step_of(trial)
         errors = trial.point.values - self.origin.values - self.subproblem.slopes @ step
-        line, arc = self._along_line(trial, errors), self._along_arc(trial, step, errors)
+        line = self._along_line(trial, errors)
+        last = self.tried[-1] if self.tried else None
+        if last and last.share <= trial.share and trial.gain < 0.5 * last.gain < 0:
+            return line  # the corrections do not converge
+        arc = self._along_arc(trial, step, errors)
         return arc if arc and arc.gain > max(line.gain, trial.gain) else line
 
     def _along_line(self, trial: Trial, errors: Vector) -> Plan:
@@ -184,11 +194,9 @@ class LineSearch:
         share = self._share_on_arc(trial, modelled, errors)
         share = min(share, trial.share * self.reach / subproblem.length_of(step))
         plan = self._corrected(share, trial, step, errors)
-        if plan and plan.gain < 2 * plan.doubt and not self._is_acceptable(trial):
-            # The doubt grows with the cube of the length, and the gain only with the length.
-            share *= math.sqrt(max(plan.gain + plan.doubt, 0.0) / (3 * plan.doubt or math.inf))
-            return self._corrected(share, trial, step, errors)
-        return plan
+        if plan and plan.turn > _TURN and plan.gain <= 0:  # the turn grows with the length
+            plan = self._corrected(share * _TURN / plan.turn, trial, step, errors)
+        return plan if plan and plan.turn < 1 else None
 
     def _corrected(self, share: float, trial: Trial, step: Vector, errors: Vector) -> Plan | None:
         """The point of the arc at this ``share``, by the ``errors`` of a trial's ``step``."""
@@ -207,9 +215,11 @@ class LineSearch:
             return None
         # The errors are known only in the direction that has been tried.
         turn = subproblem.length_of(corrected - math.sqrt(growth) * step) / length
-        doubt = self.distrust * turn * growth * float(self.weights @ np.abs(errors[1:]))
+        doubt = turn * growth * float(self.weights @ np.abs(errors[1:]))
+        if not self._is_acceptable(trial):  # then two more corrections are worth their cost
+            doubt *= min(2 * turn, 1.0) ** 2
         gain = float(self._gains(subproblem.slopes @ corrected + growth * errors))
-        return Plan(share, corrected, gain - doubt, doubt) if turn < 1 else None
+        return Plan(share, corrected, gain - doubt, turn)
 
     def _share_on_arc(self, trial: Trial, modelled: float, errors: Vector) -> float:
         """Where the merit is least on the arc, along which it bends as the Lagrangian does."""
