@@ -8,6 +8,7 @@ from basin.framework.record import Record
 from basin.solvers.constrained.secant_hessian import damped_update
 from basin.solvers.sqp.functions import Program
 from basin.solvers.sqp.line_search import LineSearch, Trial
+from basin.solvers.sqp.measured_hessian import with_spare_bends
 from basin.solvers.sqp.point import Point
 from basin.solvers.sqp.scaling import scales_at
 from basin.solvers.sqp.subproblem import Linearisation, Subproblem
@@ -63,26 +64,27 @@ class Descent(Record):
 
     def subproblem(self, program: Program) -> Subproblem | None:
         """The solved subproblem at the present point. None, and a stall, if there is none."""
-        slopes = self._finite_slopes(program)
-        if slopes is not None and self.hessian is not None:
-            sizes = np.maximum(np.abs(self.point.x), self.scales)
-            if largest(sizes / self.scales) < _OUTGROWN:
-                linear = Linearisation(program, self.point, slopes, sizes)
-                self.hessian = self._updated(self.hessian, linear)
-                if (subproblem := Subproblem(linear, self.hessian, self.is_wary)).is_solved:
+        if (slopes := self._finite_slopes(program)) is not None:
+            is_scaled = largest(self.point.x / self.scales) < _OUTGROWN
+            for hessian in (
+                (self.hessian, None) if self.hessian is not None and is_scaled else (None,)
+            ):
+                if (subproblem := self._solve(program, slopes, hessian)).is_solved:
                     return subproblem
-        if slopes is not None:
-            self.scales = scales = scales_at(self.point, slopes, program.box)
-            # A step down the gradient then changes a variable by its scale.
-            self.hessian = np.diag((largest(slopes[0] * scales) or 1.0) / scales / scales)
-            self.previous, self.updates = None, 0
-            linear = Linearisation(
-                program, self.point, slopes, np.maximum(np.abs(self.point.x), scales)
-            )
-            if (subproblem := Subproblem(linear, self.hessian, self.is_wary)).is_solved:
-                return subproblem
         self.stall()
         return None
+
+    def _solve(self, program: Program, slopes: Matrix, hessian: Matrix | None) -> Subproblem:
+        """The subproblem with this Hessian brought up to date, or else with a new one."""
+        if hessian is None:
+            self.scales = scales = scales_at(self.point, slopes, program.box)
+            # A step down the gradient then changes a variable by its scale.
+            hessian = np.diag((largest(slopes[0] * scales) or 1.0) / scales / scales)
+            self.previous, self.updates = None, 0
+        sizes = np.maximum(np.abs(self.point.x), self.scales)
+        linear = Linearisation(program, self.point, slopes, sizes)
+        self.hessian = self._updated(hessian, linear)
+        return Subproblem(linear, self.hessian, self.is_wary)
 
     def advance(
         self, program: Program, subproblem: Subproblem, is_last: bool = False
@@ -122,14 +124,16 @@ class Descent(Record):
         previous, self.previous = self.previous, None
         if previous is None or previous.slopes is None:
             return hessian
-        changes = linear.slopes - previous.slopes
-        change, self.updates = changes[0], self.updates + 1
-        if (
-            changes[1:].any()
-            and (multipliers := linear.first_order_multipliers(hessian)) is not None
-        ):
-            change = change + multipliers @ changes[1:]  # (18.13)
-        return damped_update(hessian, self.point.x - previous.x, change, _DAMPING)
+        point, changes = self.point, linear.slopes - previous.slopes
+        factors = np.zeros(point.values.size)
+        factors[0], self.updates = 1.0, self.updates + 1
+        if changes[1:].any():
+            factors[1:] = linear.first_order_multipliers(hessian)
+        change = factors @ changes  # (18.13)
+        hessian = damped_update(hessian, point.x - previous.x, change, _DAMPING)
+        if point.neighbours:
+            return with_spare_bends(hessian, point, linear.slopes, factors)
+        return hessian
 
     def _finite_slopes(self, program: Program) -> Matrix | None:
         """Where a derivative is not finite, as that of a root is at 0, it backs off a little."""

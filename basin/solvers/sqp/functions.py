@@ -33,7 +33,9 @@ class Program(Protocol):
 
     @property
     def noise(self) -> Vector | None: ...
-    def evaluate(self, rows: Matrix, ahead: bool = False) -> list[Point]: ...
+    def evaluate(
+        self, rows: Matrix, count: int | None = None, ahead: bool = False
+    ) -> list[Point]: ...
     def slopes_at(self, point: Point) -> Matrix: ...
 
 
@@ -91,21 +93,26 @@ class Functions:
     def probes(self) -> int:
         return self._free * self.is_differenced * (1 + self.memory.differences.central)
 
-    def evaluate(self, rows: Matrix, ahead: bool = False) -> list[Point]:
-        """Evaluate candidates. If ``ahead``, the first one's probes fill the rest of the round."""
-        count, log, penalties = len(rows), self.problem.log, None
-        spare = -count % self.batch_size if ahead and self.probes else 0
-        if spare:
+    def evaluate(self, rows: Matrix, count: int | None = None, ahead: bool = False) -> list[Point]:
+        """Evaluate points, of which all or the first ``count`` are candidates for the best.
+
+        If ``ahead``, the first one's difference probes fill the rest of the round.
+        """
+        total, log, penalties = len(rows), self.problem.log, None
+        count = count or total
+        if ahead and self.probes and (spare := -total % self.batch_size):
             probes = self.memory.differences.first_probes(rows[0], self.problem.box)
             rows = np.concatenate([rows, probes[:spare]])
+        if count < len(rows):
             penalties = np.where(np.arange(len(rows)) < count, 0.0, math.inf)
-        before = log.counts.nfev
+        found_at = log.best.nfev
         values, gradients = self._evaluate(rows, False, penalties)
         equalities = self.memory.equalities
-        points = [Point(rows[i], values[i], equalities, gradients[i]) for i in range(count)]
-        points[0].probed = {rows[i].tobytes(): values[i] for i in range(count, len(rows))}
-        if before < log.best.nfev <= before + count:
-            self.memory.best = points[log.best.nfev - before - 1]
+        points = [Point(rows[i], values[i], equalities, gradients[i]) for i in range(total)]
+        points[0].probed = {rows[i].tobytes(): values[i] for i in range(total, len(rows))}
+        if log.best.nfev != found_at:
+            is_best = (rows[:count] == log.best.x).all(axis=1)
+            self.memory.best = points[is_best.argmax()]
         return points
 
     def probe(self, rows: Matrix) -> Matrix:

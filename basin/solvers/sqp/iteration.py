@@ -10,8 +10,9 @@ from basin.solvers.sqp import ending, recovery
 from basin.solvers.sqp.descent import Descent
 from basin.solvers.sqp.functions import Functions
 from basin.solvers.sqp.line_search import Trial
+from basin.solvers.sqp.measured_hessian import with_bends
 from basin.solvers.sqp.outlook import SHORT, Outlook
-from basin.solvers.sqp.second_order import Bends, SecondOrder, with_bends
+from basin.solvers.sqp.second_order import Bends, SecondOrder
 from basin.solvers.sqp.state import SqpState
 
 #: So many steps that do not lower the violation start a search for feasibility alone. An elastic
@@ -97,10 +98,11 @@ class Iteration:
         state.confirmed_at, state.is_whole = subproblem.point.x, bends.is_whole
         if not len(bends.moves):
             return outlook
-        hessian, gradient = with_bends(subproblem, bends)
+        hessian, duals = with_bends(subproblem.hessian, bends.moves, bends.hessian)
         descent.hessian, descent.updates = hessian, descent.updates + 1
-        if self.functions.probes:
-            subproblem.slopes[0] = gradient
+        if self.functions.probes:  # the measured slopes are central differences
+            known = bends.moves @ (subproblem.factors @ subproblem.slopes)
+            subproblem.slopes[0] += (bends.slopes - known) @ duals
         newton = self._outlook()
         if descent.hessian is not hessian:  # rounding has left it not quite convex
             state.confirmed_at = None

@@ -13,6 +13,7 @@ import numpy as np
 
 from basin._typing import Matrix, Vector
 from basin.solvers.sqp.functions import Program
+from basin.solvers.sqp.measured_hessian import spare_moves
 from basin.solvers.sqp.point import Point, violations_of
 from basin.solvers.sqp.subproblem import Subproblem
 
@@ -136,17 +137,23 @@ class LineSearch:
         return trial._replace(gain=self.merit - point.merit(self.weights))
 
     def _try(self, plan: Plan, is_last: bool) -> Trial:
-        """Evaluate a plan, with other lengths in the places of the round that its probes leave."""
-        program, plans = self.program, [plan]
-        spare = 0 if is_last else -(1 + program.probes) % program.batch_size
-        for factor in _SPARE if spare else ():
-            if len(plans) <= spare and (other := self._rescaled(plan, factor, plans)):
-                plans.append(other)
-        rows = program.box.clip(self.origin.x + np.array([plan.step for plan in plans]))
+        """Evaluate a plan. Its probes share the round, then its bends, and then other lengths."""
+        program, box, plans = self.program, self.program.box, [plan]
+        rows = box.clip(self.origin.x + plan.step[np.newaxis])
+        if spare := 0 if is_last else -(1 + program.probes) % program.batch_size:
+            places = spare if program.probes and program.noise is None else 0
+            moves = spare_moves(self.subproblem, rows[0], box, places)
+            for factor in _SPARE:
+                if len(plans) + len(moves) <= spare and (other := self._rescaled(factor, plans)):
+                    plans.append(other)
+            steps = np.array([each.step for each in plans])
+            rows = np.concatenate([box.clip(self.origin.x + steps), rows[0] + moves])
+        points = program.evaluate(rows, len(plans), not is_last)
         first, *others = (
-            Trial(plan.share, point, self.merit - point.merit(self.weights))
-            for plan, point in zip(plans, program.evaluate(rows, not is_last), strict=True)
+            Trial(each.share, point, self.merit - point.merit(self.weights))
+            for each, point in zip(plans, points, strict=False)
         )
+        first.point.neighbours = points[len(plans) :]
         rival = max(filter(self._is_acceptable, others), key=lambda each: each.gain, default=None)
         if rival is None or not self._is_acceptable(first):
             return rival or first
@@ -154,17 +161,15 @@ class LineSearch:
         price = 1 / math.ceil((program.probes + 1) / program.batch_size) * bool(first.point.probed)
         return rival if rival.gain > (1 + price) * first.gain + self.error else first
 
-    def _rescaled(self, plan: Plan, factor: float, planned: list[Plan]) -> Plan | None:
+    def _rescaled(self, factor: float, plans: list[Plan]) -> Plan | None:
+        """The first of the ``plans`` at another length, unless that is too like any of them."""
+        share, length_of = factor * plans[0].share, self.subproblem.length_of
         if factor < 1:
-            return Plan(factor * plan.share, factor * plan.step)
-        length_of, step = (
-            self.subproblem.length_of,
-            self.subproblem.corrected_step(factor * plan.share),
-        )
-        if step is None or length_of(step) > self.reach:
+            return Plan(share, factor * plans[0].step)
+        if (step := self.subproblem.corrected_step(share)) is None or length_of(step) > self.reach:
             return None
-        is_new = all(length_of(step - each.step) > 0.1 * length_of(plan.step) for each in planned)
-        return Plan(factor * plan.share, step) if is_new else None
+        distance = min(length_of(step - each.step) for each in plans)
+        return Plan(share, step) if distance > 0.1 * length_of(plans[0].step) else None
 
     def _next_plan(self, trial: Trial) -> Plan:
         if not trial.point.is_finite:

@@ -18,6 +18,7 @@ class Point(Record):
         gradient: The cost's, if it is given and has been asked for.
         slopes: A row of derivatives for each value, once they have been taken.
         probed: The values at difference probes that were evaluated in advance, by their bytes.
+        neighbours: Points that were evaluated with it, to measure the bends there.
     """
 
     def __init__(
@@ -30,6 +31,7 @@ class Point(Record):
         self.is_finite = bool(np.isfinite(values).all())
         self.slopes: Matrix | None = None
         self.probed: dict[bytes, Vector] = {}
+        self.neighbours: list[Point] = []
 
     def merit(self, weights: Vector) -> float:
         """The cost plus the weighted violations (18.27), or ``inf`` if the point is rejected."""

@@ -45,8 +45,8 @@ class LeastViolation:
         self.batch_size, self.probes = functions.batch_size, functions.probes
         self.box = Box(np.append(box.lower, 0.0), np.append(box.upper, np.inf), box.lower.size + 1)
 
-    def evaluate(self, rows: Matrix, ahead: bool = False) -> list[Point]:
-        points = self._functions.evaluate(np.ascontiguousarray(rows[:, :-1]), ahead)
+    def evaluate(self, rows: Matrix, count: int | None = None, ahead: bool = False) -> list[Point]:
+        points = self._functions.evaluate(np.ascontiguousarray(rows[:, :-1]), count, ahead)
         return list(map(LiftedPoint, points, rows[:, -1]))
 
     def slopes_at(self, point: Point) -> Matrix:
@@ -82,7 +82,7 @@ class Restoration(Record):
             if self.starts == _STARTS:
                 return False
             x = elsewhere(self.origin.x, self.starts, functions.box)
-            self._begin(functions.evaluate(x[np.newaxis], True)[0])
+            self._begin(functions.evaluate(x[np.newaxis], ahead=True)[0])
             return True
         program, descent = LeastViolation(functions), self.descent
         subproblem, violation = descent.subproblem(program), self.point.violation

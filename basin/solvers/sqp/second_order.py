@@ -201,13 +201,3 @@ def _judged(
     doubt = max(_FLAT * 1e-2, error * float(axis @ axis), largest((scaled - scaled.T).reshape(-1)))
     way_down = axis @ moves if bends[0] < -max(doubt, _FLAT) else None
     return Bends(moves, slopes, 0.5 * (hessian + hessian.T), is_whole, bends[0] > doubt, way_down)
-
-
-def with_bends(subproblem: Subproblem, bends: Bends) -> tuple[Matrix, Vector]:
-    """The subproblem's Hessian and the cost's gradient, changed to agree with convex ``bends``."""
-    images = bends.moves @ subproblem.hessian
-    modelled = images @ bends.moves.T
-    dual = np.linalg.solve(modelled, images)
-    hessian = subproblem.hessian + dual.T @ (bends.hessian - modelled) @ dual
-    known = bends.moves @ (subproblem.slopes[0] + subproblem.multipliers @ subproblem.slopes[1:])
-    return 0.5 * (hessian + hessian.T), subproblem.slopes[0] + (bends.slopes - known) @ dual

@@ -55,7 +55,7 @@ class Linearisation:
             hessian, slopes[0], slopes[1:], limits, equalities, self.lower, self.upper, prices
         )
 
-    def first_order_multipliers(self, hessian: Matrix) -> Vector | None:
+    def first_order_multipliers(self, hessian: Matrix) -> Vector:
         """Those that the program would have if the point were feasible.
 
         The real ones also pay for the step towards feasibility, so they grow with the Hessian. A
@@ -64,7 +64,7 @@ class Linearisation:
         limits = np.maximum(self.limits, 0.0)
         limits[self.inequalities :] = 0.0
         solution = self.solve(hessian, limits)
-        return solution.multipliers if solution.status is Status.SOLVED else None
+        return solution.multipliers if solution.status is Status.SOLVED else np.zeros(limits.size)
 
 
 class Subproblem:
