@@ -6,7 +6,8 @@ from basin._typing import Matrix, Vector
 from basin.framework.differences.step_sizes import DOUBLE
 from basin.framework.evidence import verdict
 from basin.framework.evidence.noise import Noise
-from basin.framework.evidence.survey import NEGLIGIBLE_GAIN, Finding, is_zero
+from basin.framework.evidence.survey import NEGLIGIBLE_GAIN, Finding
+from basin.framework.evidence.zero import is_zero
 from basin.framework.problem.evaluation_log import EvaluationLog
 from basin.framework.termination import Stop, TerminationReason
 from basin.solvers.constrained.examination import examine
@@ -57,7 +58,8 @@ def return_to_best(functions: Functions, state: SqpState) -> Stop | None:
 def survey(functions: Functions, state: SqpState) -> Stop | None:
     """Examine the best point as the other constrained methods do, and go on from any lower."""
     best, guard, surveyed = functions.best_point(), state.divergence_guard, _Surveyed(functions)
-    examined = examine(surveyed, best.as_sample(), state.start, guard.first_cost)
+    with functions.examining(best.x):
+        examined = examine(surveyed, best.as_sample(), state.start, guard.first_cost)
     own_noise = functions.memory.cost_noise or Noise.of_rounding(best.cost)
     finding, noise, lowest, is_held = examined or (Finding("slope"), own_noise, None, True)
     if lowest and finding.kind == "lower" and state.surveys < MOST_SURVEYS:

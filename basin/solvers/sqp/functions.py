@@ -2,7 +2,8 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,6 +12,7 @@ from basin._typing import Indices, Matrix, Vector
 from basin.evaluation.values import ReturnValueError, is_sparse
 from basin.framework.differences.joint import JointDifferences
 from basin.framework.evidence.noise import Noise
+from basin.framework.evidence.optional import examining
 from basin.framework.problem.constraints import FEASIBILITY_TOLERANCE
 from basin.framework.problem.look_ahead import LookAhead
 from basin.framework.problem.problem import Problem
@@ -214,6 +216,18 @@ class Functions:
             found = self.probe(probes[missing])
             point.probed.update(zip((keys[i] for i in missing), found, strict=True))
         return np.array([point.probed[key] for key in keys])
+
+    @contextmanager
+    def examining(self, x: Vector) -> Iterator[None]:
+        """A block of probes around ``x`` that the caller did not ask for, and that may fail."""
+        usual = self._error_handling
+        with self._as_the_caller(), examining(self.problem, x):
+            self._error_handling = np.geterr()
+            try:
+                with np.errstate(all="ignore"):
+                    yield
+            finally:
+                self._error_handling = usual
 
     def _as_the_caller(self) -> np.errstate:
         """The solver's own arithmetic is quiet, but the user's functions may warn or raise."""

@@ -126,12 +126,12 @@ class LineSearch:
         """Let a step towards feasibility pay for the cost's real bend, as in (18.36)."""
         subproblem, origin, point = self.subproblem, self.origin, trial.point
         before, after = self.weights @ origin.violations, self.weights @ point.violations
-        if not after < (1 - 0.5 * trial.share) * before:
+        if not (after < (1 - 0.5 * trial.share) * before and subproblem.bend > 0):
             return trial
         slope = subproblem.change.item(0)
         rise = point.cost - origin.cost - subproblem.slopes[0] @ self._step_of(trial)
         normal = min(max(1 + slope / subproblem.bend, 0.0), 1.0) ** 2
-        needed = 2 * normal * rise / trial.share**2 + max(slope, 0.0)
+        needed = 2 * normal * rise / trial.share / trial.share + max(slope, 0.0)
         if rise > 100 * self.error and needed > self.promise + slope > 0:
             self._weigh(self.weights * (needed / (self.promise + slope)))
         return trial._replace(gain=self.merit - point.merit(self.weights))
@@ -194,10 +194,11 @@ class LineSearch:
 
     def _along_arc(self, trial: Trial, step: Vector, errors: Vector) -> Plan | None:
         subproblem = self.subproblem
-        if not (modelled := float(step @ subproblem.hessian @ step)) > 0:
+        modelled, length = float(step @ subproblem.hessian @ step), subproblem.length_of(step)
+        if not (modelled > 0 and length > 0):
             return None
         share = self._share_on_arc(trial, modelled, errors)
-        share = min(share, trial.share * self.reach / subproblem.length_of(step))
+        share = min(share, trial.share * self.reach / length)
         plan = self._corrected(share, trial, step, errors)
         if plan and plan.turn > _TURN and plan.gain <= 0:  # the turn grows with the length
             plan = self._corrected(share * _TURN / plan.turn, trial, step, errors)
@@ -212,7 +213,7 @@ class LineSearch:
         guess = step * (share / trial.share) if is_rescaled else subproblem.corrected_step(share)
         if guess is None:
             return None
-        growth = float(guess @ hessian @ guess / (step @ hessian @ step))
+        growth = abs(float(guess @ hessian @ guess / (step @ hessian @ step)))
         corrected = subproblem.corrected_step(share, growth * errors[1:])
         if corrected is None:
             return None
@@ -232,7 +233,9 @@ class LineSearch:
         most = trial.share * (_GROW if self._is_acceptable(trial) else 1.0)
         if not bend > 0:
             return most
-        return min(most, max(min(self.promise * trial.share**2 / bend, 1.0), modelled / bend))
+        return min(
+            most, max(min(self.promise * trial.share * trial.share / bend, 1.0), modelled / bend)
+        )
 
     def _gains(self, changes: Matrix) -> Any:
         """The gain of merit if the values change by a vector, or by each row."""

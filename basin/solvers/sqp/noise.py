@@ -19,7 +19,8 @@ _SCATTER = 4
 def has_new_noise(functions: Functions, point: Point, start: Vector) -> bool:
     """Measure the noise at ``point``. Tell whether it is other than was thought."""
     memory, slopes = functions.memory, functions.slopes_at(point)
-    noises = _noises(functions, point, sizes_at(point.x, start))
+    with functions.examining(point.x):
+        noises = _noises(functions, point, sizes_at(point.x, start))
     levels, shares = np.zeros((2, point.values.size))
     for row, noise in enumerate(noises):
         is_measured = noise.kind not in ("flat", "unknown")

@@ -4,7 +4,8 @@ import numpy as np
 
 from basin._core.local.steps import largest
 from basin.framework.differences.step_sizes import DOUBLE
-from basin.framework.evidence.survey import NEGLIGIBLE_GAIN, is_zero, span_of
+from basin.framework.evidence.survey import NEGLIGIBLE_GAIN, span_of
+from basin.framework.evidence.zero import is_beyond_doubt, is_zero
 from basin.framework.problem.constraints import FEASIBILITY_TOLERANCE
 from basin.solvers.sqp.point import Point
 from basin.solvers.sqp.subproblem import Subproblem
@@ -51,11 +52,12 @@ class Outlook:
         subproblem, value = self.subproblem, abs(self.subproblem.point.cost)
         if not is_zero(value + self.gain, self.first_cost):
             return False
-        if is_zero(value + self.gain, self.first_cost, DOUBLE):
+        if is_beyond_doubt(value + self.gain, self.first_cost):
             return True
         # A value that is merely small stops falling, or still depends on a variable that is small.
         is_steady = (np.abs(subproblem.step) <= SHORT * np.abs(subproblem.point.x)).all()
-        return bool(is_steady and self.gain >= 0.3 * value)
+        is_tiny = is_zero(value + self.gain, self.first_cost, DOUBLE)
+        return bool((is_steady or is_tiny) and self.gain >= 0.3 * value)
 
     @property
     def is_short(self) -> bool:
@@ -110,7 +112,8 @@ class Outlook:
     def _leaves_nothing(self, cost: float) -> bool:
         """Whether the run may end with a step of Newton's that comes to this ``cost``."""
         is_small = self.gain <= max(self.tolerance, _LAST_GAIN * self.span)
-        return is_small or self.has_vanished or is_zero(cost, self.first_cost, DOUBLE)
+        has_fallen = abs(cost) <= 1e-3 * self.gain and is_zero(cost, self.first_cost, DOUBLE)
+        return is_small or self.has_vanished or has_fallen
 
     def is_borne_out(self, point: Point) -> bool:
         """Whether the Lagrangian has fallen to ``point`` as its model said it would."""

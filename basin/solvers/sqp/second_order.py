@@ -21,14 +21,15 @@ from basin.solvers.constrained.reduced import fitness_as_basic, pivots
 from basin.solvers.local.gradient_evidence import FEW, is_affordable
 from basin.solvers.sqp.functions import Functions
 from basin.solvers.sqp.outlook import Outlook
-from basin.solvers.sqp.subproblem import Subproblem
 
 #: A constraint holds the point if it pulls by more than this share of all that pulls on it.
 _CLEAR = 1e-5
 #: The move of a gradient's difference, and of the check of a differenced one, as a share of sizes.
 _MOVE = 1e-6
 #: The share of the largest bend below which the error of the others may hide its sign.
-_FLAT = 1e-3
+_FLAT = 1e-5
+#: The share by which the Lagrangian must bend down for that to be worth following.
+_DOWN = 1e-3
 #: A direction that bends by less than this share of the values' span may be on a plateau.
 _LEVEL = 1e-6
 
@@ -69,6 +70,10 @@ class SecondOrder:
 
     def measure(self) -> Bends | None:
         """None if the derivatives cannot be trusted, or there is no room for the probes."""
+        with self.functions.examining(self.around.x):
+            return self._measure()
+
+    def _measure(self) -> Bends | None:
         functions, counts = self.functions, self.functions.problem.counts
         rows, variables, weakest = self._held()
         if functions.probes and functions.noise is None and not self._bears_out_pulls(weakest):
@@ -87,8 +92,11 @@ class SecondOrder:
 
     def _least_bend(self, bends: Bends) -> float:
         """The least that a move as long as the variables are large bends the Lagrangian."""
-        moves = np.linalg.solve(np.linalg.cholesky(bends.hessian), bends.moves)
-        return float(np.linalg.norm(moves / self.subproblem.sizes, 2)) ** -2
+        units = np.sqrt(bends.hessian.diagonal())[:, np.newaxis]
+        moves = np.linalg.solve(
+            np.linalg.cholesky(bends.hessian / units / units.T), bends.moves / units
+        )
+        return float(np.linalg.norm(moves / self.subproblem.sizes, 2) ** -2)
 
     def _held(self) -> tuple[Mask, Mask, float]:
         """The constraints and variables that are held, and the least pull of an inequality."""
@@ -198,6 +206,6 @@ def _judged(
     scaled = hessian / np.outer(units, units)
     bends, axes = np.linalg.eigh(0.5 * (scaled + scaled.T))
     axis = axes[:, 0] / units
-    doubt = max(_FLAT * 1e-2, error * float(axis @ axis), largest((scaled - scaled.T).reshape(-1)))
-    way_down = axis @ moves if bends[0] < -max(doubt, _FLAT) else None
+    doubt = max(_FLAT, error * float(axis @ axis), largest((scaled - scaled.T).reshape(-1)))
+    way_down = axis @ moves if bends[0] < -max(doubt, _DOWN) else None
     return Bends(moves, slopes, 0.5 * (hessian + hessian.T), is_whole, bends[0] > doubt, way_down)

@@ -88,11 +88,11 @@ class Subproblem:
             is_plausible = (np.abs(solution.multipliers) <= _IMPLAUSIBLE * prices).all()
             if not (is_plausible and solution.status is Status.SOLVED):
                 self.prices, solution = prices, linear.solve(hessian, linear.limits, prices)
-        self.is_solved = solution.status is Status.SOLVED
         _, self.step, self.multipliers, self.bound_multipliers = solution
         self.length = self.length_of(self.step)
         self.change = self.slopes @ self.step
-        self.bend = float(self.step @ hessian @ self.step)
+        self.bend = abs(float(self.step @ hessian @ self.step))
+        self.is_solved = solution.status is Status.SOLVED and self.bend + self.length < np.inf
 
     @property
     def factors(self) -> Vector:
