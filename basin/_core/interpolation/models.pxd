@@ -4,7 +4,7 @@ from basin._core.interpolation.lagrange cimport Lagrange
 cdef class Models:
     cdef readonly Lagrange lagrange
     cdef readonly Py_ssize_t size, n, functions, inequalities
-    cdef public double penalty, novelty, power, wild, fresh, patience
+    cdef public double penalty
     cdef readonly double error
     cdef double[:, ::1] _points, _values, _gradients, _hessians, _axes, _inverse
     cdef double[::1] _weights, _multipliers, _defeats

@@ -1,12 +1,13 @@
 """Quadratic models of the objective and the constraints, which interpolate the same points.
 
 Each new point changes their Hessians by as little as it can, in the Frobenius norm (Powell 2009,
-section 4). So a Hessian keeps what points that have left the set have shown.
+section 4). So a Hessian keeps what it learnt from points that have left the set, unless that
+makes its predictions worse.
 """
 
 cimport cython
 cimport numpy as cnp
-from libc.math cimport INFINITY, fabs, isfinite, pow, sqrt
+from libc.math cimport INFINITY, fabs, isfinite, sqrt
 from libc.string cimport memcpy
 
 import numpy as np
@@ -18,7 +19,18 @@ from basin._core.linalg.loops cimport add_multiple, fill, inner, vector
 cnp.import_array()
 
 #: A replacement that scales the determinant by less than this would leave the system singular.
-cdef double SINGULAR = 1e-14
+cdef double SINGULAR = 1e-24
+#: A point is added if its β is this share of its distance to the fourth. With a smaller one, the
+#: function's third derivatives would pass for curvature.
+cdef double NOVELTY = 1e-4
+#: A point may go if the Hessian of its Lagrange function, times its squared distance, is this
+#: large. Otherwise the rest need it to span the space.
+cdef double DISPENSABLE = 0.1
+#: A value that misses its prediction by this many times the spread of the others swamps a model.
+cdef double WILD = 100
+#: A model forgets its Hessian if one without memory errs by less than this share of its own error,
+#: this many times in a row.
+cdef double BEATEN = 0.8, PATIENCE = 3
 
 
 @cython.auto_pickle(False)
@@ -91,6 +103,15 @@ cdef class Models:
                 return INFINITY
         return self.merit_of(row)
 
+    @property
+    def spread(self):
+        """By how much the merits of the points differ."""
+        cdef double highest = -INFINITY
+        cdef Py_ssize_t j
+        for j in range(self.lagrange.count):
+            highest = max(highest, self.merit_of(&self._values[j, 0]))
+        return highest - self.merit_of(&self._values[self.lagrange.centre, 0])
+
     def values_at(self, cnp.ndarray x):
         """The value of each model at a point."""
         self.move_to(vector(x, self.size), &self.move[0])
@@ -98,15 +119,18 @@ cdef class Models:
         return np.array(self.row)
 
     def insert(self, cnp.ndarray x, cnp.ndarray values, double radius, Py_ssize_t place=-1):
-        """Interpolate one more point, in this ``place`` or else in the best. False if none fits."""
+        """Interpolate one more point, in this ``place`` or else in the best.
+
+        It returns False, and changes no model, if no place fits or a value is wild.
+        """
         cdef Lagrange lagrange = self.lagrange
         cdef const double* point = vector(x, self.size)
         cdef const double* found = vector(values, self.functions)
         cdef Py_ssize_t j, k, count = lagrange.count, centre = lagrange.centre
         cdef double merit = self.merit_of(found)
         cdef bint is_lower = merit < self.merit_of(&self._values[centre, 0])
-        if place >= count or place == centre:
-            raise IndexError(f"no point can take place {place}")
+        if place >= count:
+            raise IndexError(f"there is no point in place {place}")
         self.move_to(point, &self.move[0])
         lagrange.try_step(&self.move[0])
         self.predict(&self.move[0], &self.row[0])
@@ -116,7 +140,7 @@ cdef class Models:
         self.compare_with_fresh(found)
 
         lagrange.denominators(&self.scores[0])
-        if place < 0 or not self.scores[place] > SINGULAR:
+        if place < 0 or place == centre or not self.scores[place] > SINGULAR:
             place = self.place_for(radius, is_lower)
         if place < 0:
             return False
@@ -134,7 +158,7 @@ cdef class Models:
         if is_lower:
             self.centre_on(place)
         for k in range(self.functions):
-            if self._defeats[k] >= self.patience:
+            if self._defeats[k] >= PATIENCE:
                 self.forget(k)
         return True
 
@@ -147,12 +171,8 @@ cdef class Models:
                 place = j
         return place, sqrt(self.squares[place])
 
-    def drop(self, Py_ssize_t place, double least):
-        """Take a point out, unless the others need it to span the space. Tell whether it went.
-
-        They do if the Hessian of its Lagrange function, times its squared distance, is below
-        ``least``.
-        """
+    def drop(self, Py_ssize_t place):
+        """Take a point out, unless the others need it to span the space. Tell whether it went."""
         cdef Lagrange lagrange = self.lagrange
         cdef Py_ssize_t i, last = lagrange.count - 1
         cdef double alpha = 0, square = 0
@@ -162,7 +182,7 @@ cdef class Models:
             alpha += lagrange.z[i, place] ** 2
         for i in range(self.n):
             square += (lagrange.y[i, place] - lagrange.y[i, lagrange.centre]) ** 2
-        if not sqrt(alpha) * square > least:
+        if not sqrt(alpha) * square > DISPENSABLE:
             return False
         lagrange.remove(place)
         self._points[place, :] = self._points[last, :]
@@ -211,16 +231,14 @@ cdef class Models:
         return True
 
     cdef bint is_wild(self, const double* found) noexcept:
-        """Whether some value is so far from its prediction in ``row`` that it would swamp a model."""
+        """Whether some value is too far from its prediction in ``row``."""
         cdef Py_ssize_t j, k, centre = self.lagrange.centre
         cdef double spread
         for k in range(self.functions):
             spread = 0
             for j in range(self.lagrange.count):
                 spread = max(spread, fabs(self._values[j, k] - self._values[centre, k]))
-            if fabs(found[k] - self.row[k]) > self.wild * spread > 1e-10 * fabs(found[k]):
-                return True
-            if fabs(found[k] - self.row[k]) > self.wild * (spread + fabs(self.row[k])) > 0:
+            if spread > 0 and fabs(found[k] - self.row[k]) > WILD * spread:
                 return True
         return False
 
@@ -232,7 +250,7 @@ cdef class Models:
             miss = found[k] - self._values[centre, k]
             for j in range(self.lagrange.count):
                 miss -= self.lagrange.ell[j] * (self._values[j, k] - self._values[centre, k])
-            if fabs(miss) < self.fresh * fabs(found[k] - self.row[k]):
+            if fabs(miss) < BEATEN * fabs(found[k] - self.row[k]):
                 self._defeats[k] += 1
             else:
                 self._defeats[k] = 0
@@ -284,13 +302,13 @@ cdef class Models:
         cdef Py_ssize_t j, place = -1
         cdef double score, most = 0, square = inner(&self.move[0], &self.move[0], self.n)
         if lagrange.count < lagrange.capacity:
-            if lagrange.beta > self.novelty * max(square, radius * radius) ** 2:
+            if lagrange.beta > NOVELTY * max(square, radius * radius) ** 2:
                 return lagrange.count
         lagrange.squared_distances(is_lower, &self.squares[0])
         for j in range(lagrange.count):
             if self.scores[j] > SINGULAR and (is_lower or j != lagrange.centre):
                 square = max(1, self.squares[j] / (radius * radius))
-                score = self.scores[j] * pow(square, self.power)
+                score = self.scores[j] * square * square * square
                 if score > most:
                     most, place = score, j
         return place

@@ -26,6 +26,8 @@ cdef double NORMAL_SHARE = 0.9
 cdef double RIDGE = 1e-12
 #: A variable lands on its bound from within this share of how far the step could move it.
 cdef double SNAP = 1e-9
+#: An inner iteration has converged once it has this share of its error or its change left.
+cdef double SOLVED = 1e-9, SETTLED = 1e-5
 cdef Py_ssize_t MOST_LINEARISATIONS = 6, MOST_NORMAL_STEPS = 12
 
 
@@ -33,7 +35,8 @@ cdef Py_ssize_t MOST_LINEARISATIONS = 6, MOST_NORMAL_STEPS = 12
 cdef class Steps(Models):
     """Models that propose points between ``lower`` and ``upper``.
 
-    A step goes at most half way to each of the last ``rejections`` points in ``rejected``.
+    A step also stays behind ``walls`` planes. Each passes through a row of ``wall_points``, with
+    that of ``wall_normals`` as its outward normal in the models' coordinates.
 
     Attributes:
         length: That of the last step.
@@ -43,29 +46,27 @@ cdef class Steps(Models):
 
     cdef Subproblem subproblem
     cdef double[::1] _lower, _upper, step, other, levels
-    cdef double[:, ::1] _rejected, jacobian
-    cdef public Py_ssize_t rejections
+    cdef double[:, ::1] _wall_points, _wall_normals, jacobian
+    cdef public Py_ssize_t walls
     cdef readonly double length, gain, relief, shift
 
     def __init__(self, size, n, functions, inequalities, capacity):
         Models.__init__(self, size, n, functions, inequalities, capacity)
         self._lower, self._upper = np.zeros((2, size))
-        self._rejected, self.jacobian = np.zeros((n + 1, size)), np.zeros((functions, n))
+        self._wall_points, self._wall_normals = np.zeros((n + 1, size)), np.zeros((n + 1, n))
+        self.jacobian = np.zeros((functions, n))
         self.subproblem = Subproblem(n, functions + 2 * size + n + 1)
         self.step, self.other = np.zeros((2, n))
         self.levels = np.zeros(functions)
 
     def save(self):
         """The numbers, and views of the arrays, that the next change depends on."""
-        arrays = {"lower": self._lower, "upper": self._upper, "rejected": self._rejected}
+        arrays = {
+            "lower": self._lower, "upper": self._upper,
+            "wall_points": self._wall_points, "wall_normals": self._wall_normals,
+        }
         saved = {name: np.asarray(array) for name, array in arrays.items()}
-        return Models.save(self) | saved | {"rejections": self.rejections}
-
-    def reject(self, cnp.ndarray x):
-        """Keep steps away from a point."""
-        cdef Py_ssize_t row = self.rejections % self._rejected.shape[0]
-        memcpy(&self._rejected[row, 0], vector(x, self.size), self.size * sizeof(double))
-        self.rejections += 1
+        return Models.save(self) | saved | {"walls": self.walls}
 
     def downhill(self, double radius):
         """The end of the trust-region step; None if it is not finite."""
@@ -103,7 +104,7 @@ cdef class Steps(Models):
         return self.end_of_step()
 
     cdef void confine(self, double radius) noexcept:
-        """Begin a subproblem at 0, with the bounds and the rejected points that are in reach."""
+        """Begin a subproblem at 0, with the walls and the bounds that are in reach."""
         cdef Subproblem subproblem = self.subproblem
         cdef const double* centre = &self._points[self.lagrange.centre, 0]
         cdef double* move = &self.move[0]
@@ -119,9 +120,10 @@ cdef class Steps(Models):
                 for j in range(n):
                     move[j] = -self._axes[i, j]
                 subproblem.add_row(move, centre[i] - self._lower[i], False)
-        for i in range(min(self.rejections, self._rejected.shape[0])):
-            self.move_to(&self._rejected[i, 0], move)
-            subproblem.add_row(move, 0.5 * inner(move, move, n), False)
+        for i in range(min(self.walls, n + 1)):
+            self.move_to(&self._wall_points[i, 0], move)
+            reach = max(inner(&self._wall_normals[i, 0], move, n), 0)
+            subproblem.add_row(&self._wall_normals[i, 0], reach, False)
 
     cdef end_of_step(self):
         """The point after ``step``, in the bounds. It sets what the models expect of it."""
@@ -130,18 +132,18 @@ cdef class Steps(Models):
         cdef const double* centre = &self._points[self.lagrange.centre, 0]
         cdef const double* values = &self._values[self.lagrange.centre, 0]
         cdef double* step = &self.step[0]
-        cdef Py_ssize_t i, n = self.n
-        cdef double near, square = inner(step, step, n)
+        cdef Py_ssize_t i, j, n = self.n
+        cdef double near, below, above, length = sqrt(inner(step, step, n))
         for i in range(self.size):
             x[i] = centre[i] + inner(&self._axes[i, 0], step, n)
             if not isfinite(x[i]):
                 return None
-            near = SNAP * sqrt(square * inner(&self._axes[i, 0], &self._axes[i, 0], n))
-            if min(x[i] - self._lower[i], self._upper[i] - x[i]) <= near:
-                x[i] = (
-                    self._lower[i] if x[i] - self._lower[i] < self._upper[i] - x[i]
-                    else self._upper[i]
-                )
+            near = 0
+            for j in range(n):
+                near += SNAP * fabs(self._axes[i, j]) * length
+            below, above = x[i] - self._lower[i], self._upper[i] - x[i]
+            if below < 0 or above < 0 or min(below, above) < near:
+                x[i] = self._lower[i] if below < above else self._upper[i]
         self.move_to(x, step)
         self.predict(step, &self.row[0])
         self.length = sqrt(inner(step, step, n))
@@ -170,7 +172,7 @@ cdef class Steps(Models):
             memcpy(step, found, n * sizeof(double))
             self.take_multipliers()
             before = change
-            if change <= 1e-10 * inner(step, step, n):
+            if change <= SETTLED * SETTLED * inner(step, step, n):
                 break
 
     cdef void linearise(self) noexcept:
@@ -193,7 +195,7 @@ cdef class Steps(Models):
         return self.violation_of(&self.row[0])
 
     cdef void normal_step(self, double radius) noexcept:
-        """Minimise the linearised violation, by Newton's method on its piecewise quadratic square."""
+        """Minimise the linearised violation, by Newton's method on its square."""
         cdef Py_ssize_t i, k, _turn, _halving, n = self.n
         cdef double* step = &self.subproblem.step[0]
         cdef double* before = &self.other[0]
@@ -201,13 +203,13 @@ cdef class Steps(Models):
         cdef const double* normal
         cdef double weight, trace, found, first = self.linear_violation(step), least = first
         for _turn in range(MOST_NORMAL_STEPS):
-            if least <= 1e-9 * first:
+            if least <= SOLVED * first:
                 return
             fill(&self.gradient[0], 0, n)
             fill(hessian, 0, n * n)
             trace = 0
             for k in range(1, self.functions):
-                if k > self.inequalities or self.row[k] > -1e-9 * fabs(self.levels[k]):
+                if k > self.inequalities or self.row[k] > -SOLVED * fabs(self.levels[k]):
                     normal, weight = &self.jacobian[k, 0], self._weights[k] ** 2
                     add_multiple(&self.gradient[0], weight * self.levels[k], normal, n)
                     for i in range(n):

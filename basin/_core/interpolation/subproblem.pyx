@@ -60,7 +60,7 @@ cdef class Subproblem:
         return np.array(self.step)
 
     cdef void add_row(self, const double* normal, double limit, bint is_equality) noexcept:
-        """Require ``normal @ step <= limit`` or, of an equality, that the product stays as it is."""
+        """Require ``normal @ step <= limit`` or, of an equality, that the product stays."""
         cdef Py_ssize_t i, row = self.rows
         cdef double length = sqrt(inner(normal, normal, self.n))
         length = length if length > 0 else 1
@@ -77,6 +77,7 @@ cdef class Subproblem:
         cdef Py_ssize_t row, _move, n = self.n
         cdef double* step = &self.step[0]
         cdef double value, least = self.value(gradient, hessian)
+        cdef const double* normal
         cdef bint was_released = False, is_least
         memcpy(&self.best[0], step, n * sizeof(double))
         self.radius, self.shift = radius, 0
@@ -86,8 +87,9 @@ cdef class Subproblem:
             if self.is_equality[row]:
                 self.hold(row)
         for row in range(self.rows):
-            if self.limits[row] - inner(&self.normals[row, 0], step, n) <= TOUCHING * radius:
-                if not self.is_equality[row] and inner(&self.normals[row, 0], &self.slope[0], n) < 0:
+            normal = &self.normals[row, 0]
+            if self.limits[row] - inner(normal, step, n) <= TOUCHING * radius:
+                if not self.is_equality[row] and inner(normal, &self.slope[0], n) < 0:
                     self.hold(row)
         for _move in range(1 + 3 * (MOST_RELEASES + 1) * self.rows):
             # Where H is indefinite, the least point may lie behind the constraint just released.

@@ -1,6 +1,5 @@
 """The method ``"dfo"`` of ``minimize``."""
 
-from basin import _checks
 from basin.api.arguments import step_sizes
 from basin.api.methods.local import own_criteria
 from basin.api.methods.method import Method, Request
@@ -10,8 +9,8 @@ from basin.solvers.interpolation.state import DfoState
 
 
 def _dfo(request: Request, tol_x: float | None = None) -> Setup:
-    solver = Dfo(None if tol_x is None else _checks.tolerance("tol_x", tol_x))
-    state = DfoState(request.x0, step_sizes(request.sigma, request.x0, request.box))
+    solver, steps = Dfo(), step_sizes(request.sigma, request.x0, request.box)
+    state = DfoState(request.x0, steps, 0.0 if tol_x is None else tol_x)
     return Setup(request.problem, solver, state, own_criteria(request, solver))
 
 

@@ -1,43 +1,94 @@
 """Surveys the best point when no step helps, since being stuck is no evidence of a minimum."""
 
+import copy
 import math
 
 import numpy as np
 
 from basin._typing import Matrix, Vector
 from basin.framework.differences.step_sizes import DOUBLE
-from basin.framework.evidence.noise import Noise, measure_noise
+from basin.framework.evidence.noise import Noise, noise_along
+from basin.framework.evidence.stencil import Surroundings, sizes_at
 from basin.framework.evidence.survey import Finding, Survey
+from basin.framework.problem.constraints import FEASIBILITY_TOLERANCE
 from basin.framework.problem.evaluation_log import EvaluationLog
 from basin.framework.problem.problem import Problem
 from basin.solvers.constrained.examination import examine
 from basin.solvers.constrained.merit import MeritProblem, Penalty, Sample, Samples
 from basin.solvers.interpolation.first_points import evaluate
 from basin.solvers.interpolation.model import InterpolationModel
-from basin.solvers.interpolation.state import DfoState
-from basin.solvers.local.examination import surroundings
+from basin.solvers.interpolation.state import Descent, DfoState
 from basin.solvers.local.gradient_evidence import by_values
 
+#: A slope, a gain or an error is none if it is this share of what the objective's slope gives.
+_CANCELLED = 1e-5
+#: How often a rejected probe is tried again, with its last digits changed.
+_RETRIES = 2
 
-def survey_best(
-    problem: Problem, state: DfoState, model: InterpolationModel
-) -> tuple[Finding, Noise]:
+
+def survey_best(problem: Problem, state: DfoState, descent: Descent) -> tuple[Finding, Noise]:
     """What the values around the best point show, along the constraints if there are any."""
-    x, cost, first_cost = state.best_param, state.best_cost, state.divergence_guard.first_cost
     if problem.constraints is None:
-        around = surroundings(problem, state, state.start)._replace(x=x.copy(), value=cost)
-        noise = measure_noise(problem, around.x, cost, around.sizes)
-        survey, gradient = Survey(around, noise, first_cost), model.gradients_at(x)[0]
-        return by_values(survey, np.nan_to_num(gradient), False, problem.counts.nfev), noise
-
-    merit = _Modelled(problem, model)
-    examined = examine(merit, merit.measure(x), state.start, first_cost)
-    if examined is None:
-        return Finding("slope"), Noise.of_rounding(cost)
-    finding, noise = examined.finding, examined.noise
+        return _survey_in_box(problem, state, descent.model)
+    merit, first_cost = _Modelled(problem, descent.model), state.divergence_guard.first_cost
+    if examined := examine(merit, merit.measure(state.best_param), state.start, first_cost):
+        finding, noise = examined.finding, examined.noise
+    elif _is_pressed(state, descent, Finding("kink")):  # there are too many directions to survey
+        return Finding("minimum"), Noise.of_rounding(state.best_cost)
+    else:
+        finding, noise = _survey_in_box(problem, state, descent.model)
     if finding.kind == "wall" and not merit.met_rejection:  # the probes met other constraints
         finding = Finding("kink")
+    if finding.kind in ("kink", "plateau") and _is_pressed(state, descent, finding):
+        finding = Finding("minimum")
     return finding, noise
+
+
+def _survey_in_box(
+    problem: Problem, state: DfoState, model: InterpolationModel
+) -> tuple[Finding, Noise]:
+    """A survey along the variables, to which an infeasible point is a rejected one."""
+    x, cost = state.best_param.copy(), state.best_cost
+
+    def costs(points: Matrix, probe: bool) -> Vector:
+        values = evaluate(problem, points, probe).values
+        # A simulation that fails now and then must not pass for the edge of a domain.
+        for _ in range(_RETRIES if probe and problem.constraints is None else 0):
+            if not (rows := ~(values[:, 0] < math.inf)).any():
+                break
+            points = np.nextafter(points, x)
+            values[rows] = evaluate(problem, points[rows], probe).values
+        broken = values[:, 1:].copy()
+        broken[:, model.inequalities :] = np.abs(broken[:, model.inequalities :])
+        return np.where((broken <= FEASIBILITY_TOLERANCE).all(axis=1), values[:, 0], math.nan)
+
+    around = Surroundings(costs, x, cost, state.start, problem.box)
+    noise = noise_along(
+        lambda rows: costs(rows, True)[:, np.newaxis], x, np.array([cost]), around.sizes, around.box
+    )
+    survey = Survey(around, noise, state.divergence_guard.first_cost)
+    gradient = np.nan_to_num(model.gradients_at(x)[0], posinf=0.0, neginf=0.0)
+    return by_values(survey, gradient, False, problem.counts.nfev), noise
+
+
+@np.errstate(all="ignore")
+def _is_pressed(state: DfoState, descent: Descent, finding: Finding) -> bool:
+    """Whether the constraints alone stop a smooth objective at the best point.
+
+    Where they meet in a corner or leave a level edge, a survey finds nothing lower but no model
+    fits. It is enough then that the objective has a slope, which the constraints cancel.
+    """
+    model, x, radius = copy.deepcopy(descent.model), state.best_param, 10 * descent.resolution
+    change = model.steepness(0.0).item(0) * radius
+    sizes = sizes_at(x, state.start)
+    slopes = np.abs(model.gradients_at(x)[0]) * sizes
+    return bool(
+        state.noise is None
+        and (np.abs(model.centre[0] - x) <= _CANCELLED * sizes).all()
+        and (slopes[list(finding.variables)] > _CANCELLED * slopes.max()).all()
+        and model.downhill(radius) is not None
+        and max(model.gain, descent.usual_error) < _CANCELLED * change
+    )
 
 
 class _Modelled(MeritProblem):

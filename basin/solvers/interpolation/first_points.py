@@ -1,4 +1,4 @@
-"""The points of a first model: the start, and two along each axis (Powell 2009, section 2)."""
+"""The points of a first model: the start, and two along each variable (Powell 2009, section 2)."""
 
 import math
 from typing import NamedTuple
@@ -19,6 +19,8 @@ _LARGEST = 8e307
 _WILD = 1e6
 #: A point beside a bound must be this share of a step away, or it goes to the other side.
 _LEAST_SHARE = 0.3
+#: The least number of points in a round that looks for a first finite value.
+_SCATTERED = 8
 
 
 class Evaluated(NamedTuple):
@@ -43,18 +45,11 @@ def evaluate(problem: Problem, points: Matrix, probe: bool = False) -> Evaluated
     return Evaluated(points, values, inequalities.shape[1])
 
 
-@np.errstate(all="ignore")
-def axes_along_variables(x: Vector, steps: Vector, box: Box | None) -> Matrix:
-    """A column for each variable that is not fixed, with its step, or as much as fits."""
+def first_points(problem: Problem, x: Vector, steps: Vector) -> tuple[Evaluated, Matrix]:
+    """The points around ``x`` that have values, and a column with each free variable's step."""
+    box = problem.box or Box(-math.inf, math.inf, x.size)
     steps = np.maximum(steps, _SHORTEST * np.abs(x))
-    if box is None:
-        return np.diag(steps)
-    return np.diag(np.minimum(steps, 0.5 * box.upper - 0.5 * box.lower))[:, ~box.fixed]
-
-
-def first_points(problem: Problem, x: Vector, axes: Matrix) -> tuple[Evaluated, Matrix]:
-    """The points around ``x`` that have values, and the axes as they had to be shortened."""
-    box, axes = problem.box or Box(-math.inf, math.inf, x.size), axes.copy()
+    axes = np.diag(np.minimum(steps, 0.5 * box.upper - 0.5 * box.lower))[:, ~box.fixed]
     pairs = _pairs(x, axes, box)
     corners = _corners(x, pairs, -(len(pairs) + 1) % problem.batch_size, box)
     found = evaluate(problem, np.vstack([x, pairs, corners]))
@@ -73,6 +68,17 @@ def first_points(problem: Problem, x: Vector, axes: Matrix) -> tuple[Evaluated, 
         # One side will do now, since the start may be on the edge of the function's domain.
         sides = parts[-1].are_finite.reshape(2, -1).any(axis=0)
     return _usable(parts), axes
+
+
+@np.errstate(all="ignore")
+def scattered(problem: Problem, x: Vector, steps: Vector, turn: int) -> Matrix:
+    """A round of points that are farther from ``x`` with each ``turn``, and one nearer to 0."""
+    count = problem.batch_size * math.ceil(_SCATTERED / problem.batch_size)
+    numbers = np.arange(turn * count * x.size, (turn + 1) * count * x.size, dtype=float)
+    points = x + np.sin(numbers**2).reshape(count, -1) * steps * 2.0 ** min(turn + 1, 60)
+    points[0] = x * _SHORTER ** (turn + 1)
+    points = np.clip(points, -_LARGEST, _LARGEST)
+    return points if problem.box is None else problem.box.clip(points)
 
 
 @np.errstate(all="ignore")

@@ -1,4 +1,7 @@
-"""Chooses the next point and the radii, as in section 6 of Powell (2009)."""
+"""Chooses the next point and the two radii, as in section 6 of Powell (2009).
+
+There each far point costs an evaluation to replace. Here it is dropped if enough others are left.
+"""
 
 import math
 
@@ -6,149 +9,158 @@ import numpy as np
 
 from basin._core.local.line import ROUNDING
 from basin.framework.evidence.stencil import sizes_at
-from basin.solvers.interpolation.model import InterpolationModel
-from basin.solvers.interpolation.state import DfoState, Trial
+from basin.framework.evidence.survey import is_zero
+from basin.solvers.interpolation.merit import downhill_step, reweigh
+from basin.solvers.interpolation.state import Descent, DfoState, Trial
+from basin.solvers.interpolation.walls import set_walls
 
-FAR, FARRHO, KEEP, GROW, RHOSTEP, SHORT, DROP, GEO = 2.0, 10.0, 2.0, 2.0, 0.1, 0.5, 0.1, 0.1
-ACC, TRUSTSHORT, SHRINK, PEN, DECAY, FINEST, SUSPECT, NOISY, NEED = (
-    0.125,
-    1.0,
-    0.5,
-    1.5,
-    0.0,
-    1e-8,
-    0.2,
-    3.0,
-    0.01,
-)
-POOR, GOOD = 0.1, 0.7
+#: A step has failed if it keeps less than the first share of its promise, and is good above the second.
+_POOR, _GOOD = 0.1, 0.7
+#: What a failed step does to the radius, and a good one to its own length.
+_SHRINK, _GROW = 0.7, 2.0
+#: Each resolution as a share of the last.
+_FINER = 0.1
+#: A step is short below this share of the resolution, and not worth an evaluation below the second.
+_SHORT, _NEGLIGIBLE = 0.5, 1e-4
+#: A point is far beyond this many radii, and this many resolutions.
+_FAR_RADII, _FAR_RESOLUTIONS = 2.0, 10.0
+#: Far points are dropped while there are more than this many for each variable.
+_ENOUGH_PER_VARIABLE = 3
+#: The finest resolution, as a share of the variables' sizes, and the finest that tol_x can ask for.
+_FINEST, _LAST_DIGITS = 1e-8, 1e-14
+#: Errors that fall by less than this from one resolution to the next suggest noise. Those of a
+#: smooth function fall a thousandfold, and those at a kink tenfold.
+_SUSPECT = 0.2
+#: So do errors within this many times a noise that is known.
+_IN_NOISE = 3.0
+#: Nothing lowers a violation that is left at this many resolutions.
+_STUCK_OUTSIDE = 1e4
+#: After this many geometry steps in a row that were of no use, the resolution is too coarse.
+_MOST_MISSES = 4
+#: The same after this many times the models' capacity of points without a gain.
+_MOST_IDLE = 4
 
 
-def resize(state: DfoState, trial: Trial, ratio: float) -> None:
-    """Set the radius by the share of its promise that a step has kept: (6.1)."""
-    if ratio < POOR:
-        radius = min(SHRINK * trial.radius, trial.length)
+def judge(descent: Descent, trial: Trial, fall: float) -> tuple[bool, bool]:
+    """Set the radius by how far a step has lowered the merit: (6.1).
+
+    It returns whether the step failed, and whether it showed the resolution to be exhausted.
+    """
+    ratio, resolution = fall / trial.promise, descent.resolution
+    if ratio < _POOR:
+        _set_radius(descent, min(_SHRINK * trial.radius, trial.length))
     else:
-        radius = max(0.5 * trial.radius, trial.length * (GROW if ratio > GOOD else 1))
-    state.radius = radius if radius > 1.5 * state.resolution else state.resolution
+        _set_radius(
+            descent, max(0.5 * trial.radius, trial.length * (_GROW if ratio > _GOOD else 1))
+        )
+    is_short = trial.length < _SHORT * resolution
+    return is_short or ratio < _POOR, trial.radius <= resolution and (is_short or fall <= 0)
 
 
-def next_trial(
-    state: DfoState, model: InterpolationModel, failed: bool, exhausted: bool
-) -> Trial | None:
+def next_trial(state: DfoState, descent: Descent, failed: bool, exhausted: bool) -> Trial | None:
     """A step downhill, or for the geometry. None if the run is due for a review.
 
     Args:
         failed: Whether the last step gained too little, for which far points may be to blame.
-        exhausted: Whether it gained nothing, and at the least radius.
+        exhausted: Whether the resolution must be lowered, unless far points are to blame.
     """
+    model = descent.model
+    if descent.misses >= _MOST_MISSES or descent.idle > _MOST_IDLE * model.lagrange.capacity:
+        failed, exhausted = False, True
+    if descent.rejected:
+        set_walls(model, descent.rejected, descent.radius)
     while True:
-        if failed and (place := _far_point(state, model)) is not None:
-            return geometry_step(state, model, *place)
-        if exhausted and not _refine(state, model):
-            return None
-        trial = downhill_step(state, model, state.radius)
-        if trial is None or _is_worth_trying(state, model, trial):
-            return trial
-        bend = np.abs(model.arrays["hessians"][0][:: model.n + 1]).min()
-        is_accurate = (
-            len(state.errors) > 2 and max(state.errors[-3:]) <= ACC * bend * state.resolution**2
-        )
-        failed, exhausted = not is_accurate, is_accurate or state.radius <= state.resolution
-        state.radius = 0.1 * state.radius
-        if state.radius <= 1.5 * state.resolution:
-            state.radius = state.resolution
-
-
-def downhill_step(state: DfoState, model: InterpolationModel, radius: float) -> Trial | None:
-    """The trust-region step, after any rise of the penalty that it needs to lower the merit."""
-    for _ in range(3):
-        if (x := model.downhill(radius)) is None:
-            return None
-        if model.functions == 1 or state.seeks_feasibility:
+        if failed and (far := _far_point(descent)):
+            trial = _geometry_step(descent, *far)
             break
-        need = model.pull if DECAY else 0.0
-        if model.relief > NEED * min(model.violation, radius):
-            need = max(need, -model.gain / model.relief)
-        need *= 10**state.setbacks
-        if model.penalty < 1.2 * need:
-            model.penalty = PEN * need
-        elif DECAY and need > 0:
-            model.penalty = max(PEN * need, (1 - DECAY) * model.penalty)
-        trial = Trial(x, radius, model.length, model.gain + model.penalty * model.relief)
-        if not model.recentre():
-            return trial
-    return Trial(x, radius, model.length, model.gain + model.penalty * model.relief)
+        if exhausted:
+            descent.has_settled = _has_settled(state, descent)
+            if descent.has_settled or _suggests_noise(state, descent):
+                return None
+            lower_resolution(descent)
+        trial = downhill_step(descent, descent.radius)
+        if trial is None or _is_worth_trying(descent, trial):
+            break
+        # If the last errors are too small to have shortened the step, far points do no harm: (6.9).
+        errors, least = descent.errors[-3:], 0.125 * model.least_bend * descent.resolution**2
+        is_accurate = len(errors) == 3 and max(errors) <= least
+        failed, exhausted = not is_accurate, is_accurate or descent.radius <= descent.resolution
+        _set_radius(descent, _FINER * descent.radius)
+    descent.has_settled = trial is None
+    return trial
 
 
-def geometry_step(
-    state: DfoState, model: InterpolationModel, place: int, distance: float
-) -> Trial | None:
-    """A point near the centre, in place of one that is at this ``distance``."""
-    radius = max(min(GEO * distance, state.radius), state.resolution)
-    x = model.spreading(place, radius)
-    return None if x is None else Trial(x, radius, model.length, 0.0, place)
+def lower_resolution(descent: Descent) -> None:
+    """Go on at a finer resolution."""
+    if descent.points:
+        descent.earlier_error = descent.usual_error
+    descent.radius, descent.resolution = 0.5 * descent.resolution, _FINER * descent.resolution
+    descent.rejected = []
+    descent.points = descent.idle = descent.misses = descent.model.walls = 0
+    reweigh(descent)
 
 
-def _far_point(state: DfoState, model: InterpolationModel) -> tuple[int, float] | None:
+def _set_radius(descent: Descent, radius: float) -> None:
+    descent.radius = radius if radius > 1.5 * descent.resolution else descent.resolution
+
+
+def _far_point(descent: Descent) -> tuple[int, float] | None:
     """Drop far points while there are enough. Return the place and distance of any that is left."""
-    limit = max(FAR * state.radius, FARRHO * state.resolution)
-    place, distance = model.farthest()
-    while distance > limit and model.count > KEEP * model.n + 1 and model.drop(place, DROP):
+    model = descent.model
+    limit = max(_FAR_RADII * descent.radius, _FAR_RESOLUTIONS * descent.resolution)
+    while True:
         place, distance = model.farthest()
-    return (place, distance) if distance > limit else None
+        if not distance > limit:
+            return None
+        if model.count <= _ENOUGH_PER_VARIABLE * model.n + 1 or not model.drop(place):
+            return place, distance
 
 
-def _is_worth_trying(state: DfoState, model: InterpolationModel, trial: Trial) -> bool:
-    """A short step is, if it promises more than the models err by, or mends the constraints."""
-    if not trial.promise > 0:
+def _geometry_step(descent: Descent, place: int, distance: float) -> Trial | None:
+    """A point near the centre, in place of one that is at this ``distance``."""
+    radius = max(min(0.1 * distance, descent.radius), descent.resolution) * 0.5**descent.misses
+    x = descent.model.spreading(place, radius)
+    return None if x is None else Trial(x, radius, descent.model.length, 0.0, place)
+
+
+def _is_worth_trying(descent: Descent, trial: Trial) -> bool:
+    """A short step is only if it promises more than the models err by, or mends the constraints."""
+    model = descent.model
+    if not trial.promise > ROUNDING * abs(model.merit):
         return False
-    if trial.length >= SHORT * state.resolution:
+    if trial.length >= _SHORT * descent.resolution:
         return True
-    if trial.length < 1e-4 * state.resolution or trial.promise <= ROUNDING * abs(model.merit):
-        return False
     is_mending = model.relief > 0.5 * model.violation > 0
-    return is_mending or trial.promise * TRUSTSHORT > max(state.errors[-3:], default=math.inf)
+    is_trusted = trial.promise > max(descent.errors[-3:], default=math.inf)
+    return (is_mending or is_trusted) and trial.length >= _NEGLIGIBLE * descent.resolution
 
 
-def _refine(state: DfoState, model: InterpolationModel) -> bool:
-    """Lower the resolution, unless the run has settled or its errors suggest noise."""
-    x, merit = state.param, model.merit
-    sizes = np.minimum(sizes_at(x, state.start), np.maximum(state.steps, 1e-4 * np.abs(x)))
-    is_level = model.spread <= 10 * ROUNDING * abs(merit)
-    if (
-        is_level
-        or not (model.extents(state.resolution) > np.maximum(FINEST * sizes, state.tol_x)).any()
-    ):
-        state.has_settled = True
+def _has_settled(state: DfoState, descent: Descent) -> bool:
+    """Whether a finer resolution would be of no use."""
+    model, x = descent.model, state.param
+    if model.spread <= 10 * ROUNDING * abs(model.merit):
+        return True
+    if model.violation > _STUCK_OUTSIDE * descent.resolution:
+        return True
+    if state.tol_x:
+        finest = np.maximum(state.tol_x, _LAST_DIGITS * np.abs(x))
+    elif model.functions == 1 and is_zero(state.cost, state.divergence_guard.first_cost, 1e-20):
+        return True
+    else:
+        # First steps that are much shorter than a variable say that its size is an offset.
+        sizes = np.minimum(sizes_at(x, state.start), np.maximum(state.steps, 1e-4 * np.abs(x)))
+        finest = _FINEST * sizes
+    return not (model.extents(descent.resolution) > finest).any() or descent.resolution < 1e-30
+
+
+def _suggests_noise(state: DfoState, descent: Descent) -> bool:
+    """Whether the errors at this resolution may be the function's own."""
+    error = descent.usual_error
+    if descent.points < 3 or not error > 10 * ROUNDING * abs(descent.model.merit):
         return False
-    error = usual_error(state)
-    noise = state.noise * min(1.0, abs(state.cost) / state.noisy_cost)
-    if error > ROUNDING * abs(merit) and (
-        error > SUSPECT * state.earlier_error or error < NOISY * noise
-    ):
-        return False
-    state.earlier_error = error if error > ROUNDING * abs(merit) else math.inf
-    lower_resolution(state, model)
-    return True
-
-
-def usual_error(state: DfoState) -> float:
-    """The median of the models' last errors."""
-    return sorted(state.errors)[len(state.errors) // 2] if state.errors else math.inf
-
-
-def lower_resolution(state: DfoState, model: InterpolationModel) -> None:
-    """Go on at a finer resolution, with the weights and the penalty that suit it."""
-    state.radius, state.resolution = 0.5 * state.resolution, RHOSTEP * state.resolution
-    model.rejections = 0
-    reweigh(state, model)
-
-
-def reweigh(state: DfoState, model: InterpolationModel) -> None:
-    """Suit the merit to the constraints as they are here."""
-    if model.functions > 1 and not state.seeks_feasibility:
-        model.weigh(state.radius)
-        model.penalty = PEN * model.pull or model.steepness(state.radius).item(0) or 1.0
-        model.penalty *= 10**state.setbacks
-        model.recentre()
+    if state.noise is not None:
+        # Noise may be relative to the value.
+        share = abs(state.cost / state.noisy_cost) if state.noisy_cost else 1.0
+        if error < _IN_NOISE * state.noise.level * min(share, 1.0):
+            return True
+    return error > _SUSPECT * descent.earlier_error

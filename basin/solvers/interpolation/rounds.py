@@ -7,60 +7,64 @@ good there.
 
 import copy
 
-from basin.solvers.interpolation.model import InterpolationModel
-from basin.solvers.interpolation.planning import downhill_step
-from basin.solvers.interpolation.state import DfoState, Trial
+from basin.solvers.interpolation.merit import downhill_step
+from basin.solvers.interpolation.state import Descent, Trial
 
-STEPS, AROUND, LEAST, BELIEVE, WIDE = 0.4, 0.3, 0.5, 1, 2.5
+#: The share of a round that is for steps downhill.
+_STEPS = 0.4
+#: The ratio of their lengths, if there are no more than four. More lie closer together.
+_RATIO = 2.5
+#: The distance of the other points, as a share of the first step's length, and at least this share
+#: of the resolution.
+_AROUND, _NEAREST = 0.3, 0.5
+#: Each of them is this much nearer than the last, so that none comes twice.
+_NEARER = 0.97
 
 
-def fill_round(state: DfoState, model: InterpolationModel, first: Trial, size: int) -> list[Trial]:
+def fill_round(descent: Descent, first: Trial, size: int) -> list[Trial]:
     """Up to ``size`` points, of which ``first`` is the one that a serial run would take."""
-    # Points are put into a copy with the values that it predicts, so that the next one differs.
-    model = copy.deepcopy(model)
-    steps = _steps(state, model, max(round(STEPS * size), size - model.lagrange.capacity, 1))
-    trials = [first] if first.place >= 0 else []
-    radius = state.radius
-    if steps and first.place < 0 and BELIEVE:
-        model.insert(steps[0].x, model.values_at(steps[0].x), radius)
-    if steps:
-        radius = steps[0].length
-    radius = max(AROUND * radius, LEAST * state.resolution)
-    for trial in trials:
-        model.insert(trial.x, model.values_at(trial.x), trial.radius, trial.place)
-    trials += steps
+    is_downhill, count = first.place < 0, round(_STEPS * size)
+    steps = _steps(descent, max(count, size - descent.model.lagrange.capacity, 1))
+    if is_downhill and not steps:
+        steps = [first]
+    trials = steps if is_downhill else [first, *steps]
+    radius = max(
+        _AROUND * (steps[0].length if steps else first.radius), _NEAREST * descent.resolution
+    )
+
+    # Each point goes into a copy of the models, so that the next one tells something else.
+    model = copy.deepcopy(descent.model)
+    model.insert(first.x, model.values_at(first.x), descent.radius, first.place)
     while len(trials) < size:
-        place = model.farthest()[0]
+        place, _ = model.farthest()
         x = model.spreading(place, radius)
-        if x is None or not model.insert(x, _no_lower(model, x), radius, place):
+        if x is None or any((x == trial.x).all() for trial in trials):
             break
-        if any((x == trial.x).all() for trial in trials):
+        # With the centre's own values, it cannot move the centre.
+        if not model.insert(x, model.centre[1], radius, place):
             break
         trials.append(Trial(x, radius, model.length, 0.0, place))
-        radius *= 0.97
+        radius *= _NEARER
     return trials[:size]
 
 
-def _no_lower(model, x):
-    return model.centre[1].copy()
-
-
-def _steps(state: DfoState, model: InterpolationModel, count: int) -> list[Trial]:
+def _steps(descent: Descent, count: int) -> list[Trial]:
     """Steps that differ, at the present radius and then at longer and shorter ones in turn."""
-    main = downhill_step(state, model, state.radius)
-    if main is None or not main.promise > 0:
+
+    def step(radius: float) -> Trial | None:
+        trial = downhill_step(descent, radius)
+        return trial if trial is not None and trial.promise > 0 else None
+
+    if (main := step(descent.radius)) is None:
         return []
-    steps, factor = [main], WIDE ** min(1.0, 4 / count)
-    longest = shortest = main
-    while len(steps) < count:
-        before = len(steps)
+    steps, longest, shortest, ratio = [main], main, main, _RATIO ** min(1.0, 4 / count)
+    while (before := len(steps)) < count:
         if longest.length > 0.9 * longest.radius:
-            trial = downhill_step(state, model, factor * longest.radius)
-            if trial is not None and trial.promise > 0 and trial.length > 1.05 * longest.length:
+            trial = step(ratio * longest.radius)
+            if trial is not None and trial.length > 1.01 * longest.length:
                 steps.append(longest := trial)
-        if shortest.length > factor * 0.2 * state.resolution:
-            trial = downhill_step(state, model, shortest.length / factor)
-            if trial is not None and trial.promise > 0:
+        if shortest.length > _NEAREST * descent.resolution:
+            if (trial := step(shortest.length / ratio)) is not None:
                 steps.append(shortest := trial)
         if len(steps) == before:
             break
