@@ -45,6 +45,7 @@ METHODS = {
     "trust-region": Method("TNC", {"fit", "value", "bounds"}),
     "nelder-mead": Method("Nelder-Mead", {"fit", "value", "bounds"}),
     "gradient-descent": Method("CG", {"fit", "value", "bounds"}, 0.5),
+    "dfo": Method("COBYQA", {"fit", "value", "bounds", "constraints"}, 2),
     "sqp": Method("SLSQP", {"fit", "value", "bounds", "constraints"}, 2),
     "augmented-lagrangian": Method("SLSQP", {"bounds", "constraints"}, 2),
     "barrier": Method("trust-constr", {"bounds", "constraints"}, 2),
@@ -53,7 +54,7 @@ _JAC = "+jac"
 METHODS |= {
     name + _JAC: method._replace(weight=method.weight / 2)
     for name, method in METHODS.items()
-    if name not in ("cma-es", "nelder-mead")
+    if name not in ("cma-es", "nelder-mead", "dfo")
 }
 _FITS = ("lm", "trf", "gauss-newton")
 
