@@ -23,6 +23,9 @@ from basin._core.runtime.arrays cimport new_matrix, new_vector
 
 cnp.import_array()
 
+cdef enum:
+    POWER_ITERATIONS = 6
+
 # The variance of the cubic terms beside the quadratic ones, at a distance of 1.
 cdef double CUBIC = 1e-2
 # This share of its diagonal keeps K positive definite in floating point.
@@ -231,16 +234,36 @@ cdef class Interpolant:
         triangular.solve_transposed(matrix(self.factor, self.n + 1, self.n + 1), self.n + 1, s)
         return sqrt(squared * squared + inner(s, s, self.n) + 2 * self.nugget)
 
-    def slope_errors(self):
-        """R⁻¹, whose product with its transpose is the covariance of g."""
-        cdef Py_ssize_t j, n = self.n
-        cdef cnp.ndarray transposed = new_matrix(n, n)
-        cdef double* out = matrix(transposed, n, n)
-        fill(out, 0, n * n)
+    def least_certain(self, Py_ssize_t number):
+        """So many orthogonal unit rows s, along which gᵀs has about the largest errors, and those.
+
+        They are the first left singular vectors of R⁻¹, each by a few power iterations.
+        """
+        cdef Py_ssize_t j, k, n = self.n
+        cdef cnp.ndarray directions = new_matrix(number, n), errors = new_vector(number)
+        cdef cnp.ndarray space = new_matrix(n + 1, n)
+        cdef double* columns = matrix(space, n + 1, n)  # of R⁻¹, less the directions found
+        cdef double* parts = columns + n * n
+        cdef double* unit
+        fill(columns, 0, n * n)
         for j in range(n):
-            out[j * n + j] = 1
-            triangular.solve(matrix(self.factor, n + 1, n + 1), n + 1, out + j * n)
-        return transposed.T
+            columns[j * n + j] = 1
+            triangular.solve(matrix(self.factor, n + 1, n + 1), n + 1, columns + j * n)
+        for k in range(number):
+            unit = matrix(directions, number, n) + k * n
+            for j in range(n):
+                parts[j] = inner(columns + j * n, columns + j * n, n)
+            for _ in range(POWER_ITERATIONS):
+                fill(unit, 0, n)
+                for j in range(n):
+                    long_add(unit, parts[j], columns + j * n, n)
+                rescale(unit, 1 / sqrt(inner(unit, unit, n)), n)
+                for j in range(n):
+                    parts[j] = long_dot(columns + j * n, unit, n)
+            vector(errors, number)[k] = sqrt(inner(parts, parts, n))
+            for j in range(n):
+                long_add(columns + j * n, -parts[j], unit, n)
+        return directions, errors
 
     def least_useful(self, Py_ssize_t number):
         """So many points, each the one whose loss then adds least to the variance of g.

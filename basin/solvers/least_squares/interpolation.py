@@ -1,7 +1,6 @@
 """The points that a derivative-free fit interpolates, and the steps that their model suggests."""
 
 import math
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +9,7 @@ from basin._core.least_squares.dense_model import DenseModel
 from basin._core.least_squares.interpolant import Interpolant, rescale_region
 from basin._core.least_squares.linear_model import Step, half_squared_norm, length_of
 from basin._core.least_squares.region import moved
-from basin._typing import Matrix, Vector
+from basin._typing import Vector
 from basin.framework.record import Record
 from basin.framework.space.box import Box
 from basin.solvers.least_squares.first_points import Axes
@@ -137,19 +136,7 @@ class Model:
 
     def is_poised(self, distance: float) -> bool:
         """Whether the slopes are about as certain as points at this ``distance`` make them."""
-        limit = _POISED * distance
-        # The Frobenius norm bounds the largest singular value, and is far cheaper.
-        return norm(self.interpolant.slope_errors().ravel("K")) <= limit or self._axes[1] <= limit
-
-    @cached_property
-    def _axes(self) -> tuple[Matrix, float]:
-        """The principal directions of the slopes' errors as rows, and the first and worst error."""
-        errors, box = self.interpolant.slope_errors(), self._box
-        free = slice(None) if box is None else ~box.fixed
-        vectors, values, _ = np.linalg.svd(errors[free])
-        directions = np.zeros((len(vectors), len(errors)))
-        directions[:, free] = vectors.T
-        return directions, values.item(0)
+        return self.interpolant.least_certain(1)[1].item() <= _POISED * distance
 
     def geometry_points(self, centre: Vector, distance: float, count: int) -> list[Vector]:
         """Points around ``centre``, along the directions in which the slopes are least certain.
@@ -158,7 +145,8 @@ class Model:
         direction has its point, the other sides follow.
         """
         scale, box = self._around.scale, self._box
-        steps = distance * self._axes[0][:count] / scale
+        free = centre.size - (0 if box is None else int(box.fixed.sum()))
+        steps = distance * self.interpolant.least_certain(min(count, free))[0] / scale
         steps[steps @ self.full.gradient > 0] *= -1
         first, second = centre + steps, centre - steps
         if box is not None:

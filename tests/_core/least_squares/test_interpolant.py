@@ -42,8 +42,10 @@ def test_it_solves_its_equations(n, count, m, nugget):
     close = {"rtol": 1e-6, "atol": 1e-8}
     np.testing.assert_allclose(model.jacobian, slopes.T * scale, **close)
     np.testing.assert_allclose(model.residual, residual + nugget * curvatures.sum(axis=0), **close)
-    errors = model.slope_errors()
-    np.testing.assert_allclose(errors @ errors.T, covariance, **close)
+    directions, errors = model.least_certain(n)
+    np.testing.assert_allclose(directions @ directions.T, np.eye(n), atol=1e-9)
+    np.testing.assert_allclose(errors**2, np.diag(directions @ covariance @ directions.T), **close)
+    assert errors[0] ** 2 > 0.7 * np.linalg.eigvalsh(covariance)[-1]
 
     step = np.linspace(-0.2, 0.3, n)
     shift = scale * step
@@ -73,7 +75,7 @@ def test_a_variable_that_no_point_moves_has_no_slope():
     points[:, 1], matrix = x[1], np.array([[1.0, 0, 3], [4, 0, 6]])
     model = interpolant(x, residual, points, residual + (points - x) @ matrix.T, scale)
     np.testing.assert_allclose(model.jacobian, matrix)
-    assert np.abs(model.slope_errors()[1]).max() < 1e-90
+    assert np.abs(model.least_certain(2)[0][:, 1]).max() < 1e-90
 
 
 def test_sizes_that_do_not_match_are_refused():
