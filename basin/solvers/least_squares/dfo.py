@@ -157,7 +157,9 @@ class NoiseAware(LevenbergMarquardt):
         if (around := state.interpolation).jitter is not None:
             noise = measure_noise(problem, x, residual)
             if around.axes is None:
-                terms = largest_term(Model(around, self.loss, problem.box).interpolant.jacobian, x)
+                with np.errstate(all="ignore"):
+                    model = Model(around, self.loss, problem.box)
+                terms = largest_term(model.interpolant.jacobian, x)
                 noise = noise._replace(magnitude=max(noise.magnitude, terms))
             take_noise(problem, state, noise)
         problem.refine_differences()

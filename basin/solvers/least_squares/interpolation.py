@@ -1,13 +1,12 @@
 """The points that a derivative-free fit interpolates, and the steps that their model suggests."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from basin._core.least_squares.dense_model import DenseModel
 from basin._core.least_squares.interpolant import Interpolant, rescale_region
-from basin._core.least_squares.linear_model import Step, half_squared_norm, length_of
+from basin._core.least_squares.linear_model import half_squared_norm, length_of
 from basin._core.least_squares.region import moved
 from basin._typing import Vector
 from basin.framework.record import Record
@@ -15,6 +14,7 @@ from basin.framework.space.box import Box
 from basin.solvers.least_squares.first_points import Axes
 from basin.solvers.least_squares.levenberg_marquardt import stays_inside
 from basin.solvers.least_squares.loss import Loss
+from basin.solvers.least_squares.rounds import Proposal
 from basin.solvers.least_squares.trf import held_by_bounds, step_inside
 
 #: The slopes may be this many times less certain than well-placed points would make them.
@@ -82,13 +82,6 @@ def norm(vector: Vector) -> float:
     return math.sqrt(2 * half_squared_norm(vector))
 
 
-class Proposal(NamedTuple):
-    """A step of the linear model, and the point that it leads to once it is bent or confined."""
-
-    step: Step
-    point: Vector | None
-
-
 class Model:
     """The interpolant of the points, and the Gauss-Newton model of the loss that it gives.
 
@@ -122,17 +115,17 @@ class Model:
             self._linear = linear.restricted(np.zeros(ridge.size, bool), ridge)
 
     def step(self, radius: float) -> Proposal:
-        """The step that lowers the model most within ``radius`` and the bounds."""
+        """The best step within ``radius`` and the bounds, and where it leads once it is bent."""
         x, scale, box = self._around.x, self._around.scale, self._box
         step = self._linear.within(scale, radius, 0.0)
         if not (step.predicted > 0 and step.length > 0) or (point := moved(x, step.vector)) is None:
-            return Proposal(step, None)
+            return step, None
         if box is not None and not stays_inside(box, x, point):
             extent = self._around.sizes
-            return Proposal(*step_inside(box, x, extent, self._linear, scale, radius, step))
+            return step_inside(box, x, extent, self._linear, scale, radius, step)
         bent = moved(x, self.interpolant.bent(self._linear, step, self._loss.cost))
         is_usable = bent is not None and (box is None or stays_inside(box, x, bent))
-        return Proposal(step, bent if is_usable else point)
+        return step, bent if is_usable else point
 
     def is_poised(self, distance: float) -> bool:
         """Whether the slopes are about as certain as points at this ``distance`` make them."""

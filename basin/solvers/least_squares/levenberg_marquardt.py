@@ -18,7 +18,7 @@ The linear algebra is in ``_core/least_squares``, and what follows a doubtful en
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from functools import partial
 
 import numpy as np
 
@@ -43,20 +43,11 @@ from basin.solvers.least_squares.convergence import (
 from basin.solvers.least_squares.fit_solver import FitSolver, LeastSquaresState, not_finite
 from basin.solvers.least_squares.region import FitRegion
 from basin.solvers.least_squares.review import rescued
-from basin.solvers.least_squares.rounds import RADII, evaluate_round
+from basin.solvers.least_squares.rounds import Proposal, Trial, evaluate_round, try_radii
 
 # The region is laid out afresh after this many steps, lest a wild start shape it for ever.
 _MEMORY = 100
 _MOST_CORRECTIONS = 3
-
-
-class _Trial(NamedTuple):
-    """A step p that has been tried, with x + p and the residuals and the cost there."""
-
-    step: Vector
-    x: Any
-    residual: Any
-    cost: float
 
 
 class LevenbergMarquardt(FitSolver):
@@ -111,14 +102,17 @@ class LevenbergMarquardt(FitSolver):
         jacobian, differenced = state.jacobian, state.jacobian_error > rank.EXACT
         while True:
             # (7.1a) Minimise ‖r + Jp‖ for ‖Dp‖ ≤ Δ, by p = -(JᵀJ + λD²)⁻¹ Jᵀr.
-            step, point = self._propose(problem.box, state)
+            step, point = self._propose(problem.box, state, region.radius)
             near = differenced and is_near(state, step) and needs_central(state)
 
             # (7.1b) Evaluate it, and bend it while it falls short of the model's prediction.
             if ahead is None or point is None:
                 trial, rival = self._evaluate_step(problem, state, None, step.vector, point), None
             else:
-                trial, rival = self._evaluate_round(problem, state, ahead, step, point, near)
+                propose = partial(self._propose, problem.box, state)
+                trial, rival = try_radii(
+                    problem, state, self.loss, ahead, propose, (step, point), near
+                )
             try:
                 if differenced and -math.inf < cost - trial.cost < 0.5 * step.predicted:
                     self.note_poor_step(problem, state, trial.step, trial.residual)
@@ -157,51 +151,14 @@ class LevenbergMarquardt(FitSolver):
                 return self._last_resorts(problem, state)
             region.note_failure()
 
-    def _propose(self, box: Box | None, state: LeastSquaresState) -> tuple[Step, Vector | None]:
-        """The step for the region's radius, and where it leads."""
+    def _propose(self, box: Box | None, state: LeastSquaresState, radius: float) -> Proposal:
+        """Give the region this radius. Return the step for it, and where that leads."""
+        state.region.radius = radius
         step = state.region.propose()
         point = moved(state.param, step.vector)
         if box is None or point is None:
             return step, point
         return self.confine(box, state, step, point)
-
-    def _evaluate_round(
-        self,
-        problem: Problem,
-        state: LeastSquaresState,
-        ahead: LookAhead,
-        step: Step,
-        point: Vector,
-        near: bool,
-    ) -> tuple[_Trial, tuple[Step, _Trial] | None]:
-        """The trial of ``step``, and its best rival for another radius: the shortest if all fail.
-
-        The round holds the probes for the Jacobian at ``point`` too, and then those at the others.
-        """
-        region, radius = state.region, state.region.radius
-        is_refined_early = near and problem.refine_differences()
-        steps, points = [step], [point]
-        probes = list(ahead.probes_at(point, state.residual))
-        each = len(probes) + 1
-        for factor in RADII[1:]:
-            if len(points) + len(probes) < problem.batch_size and (factor < 1 or step.damping > 0):
-                region.radius = factor * min(radius, step.length)
-                other, place = self._propose(problem.box, state)
-                if place is not None and all((place != known).any() for known in points):
-                    steps.append(other)
-                    points.append(place)
-                    if len(points) * each + 2 <= problem.batch_size:
-                        probes += list(ahead.probes_at(place, state.residual))
-        region.radius = radius
-        if is_refined_early:
-            problem.log.differences.coarsen()
-        residuals, costs = evaluate_round(problem, state, self.loss, points, probes)
-        trials = list(map(_Trial, (each.vector for each in steps), points, residuals, costs))
-        rivals = list(zip(steps, trials, strict=True))[1:]
-        if min(costs[1:], default=math.inf) < state.cost:
-            return trials[0], min(rivals, key=lambda rival: rival[1].cost)
-        shorter = [rival for rival in rivals if rival[0].length < step.length]
-        return trials[0], min(shorter, key=lambda rival: rival[0].length, default=None)
 
     def _evaluate_step(
         self,
@@ -210,16 +167,16 @@ class LevenbergMarquardt(FitSolver):
         ahead: LookAhead | None,
         step: Vector,
         point: Vector | None,
-    ) -> _Trial:
+    ) -> Trial:
         """The trial at ``point``. Its cost is ``inf`` if there is none, or it is rejected."""
         if point is None:
-            return _Trial(step, None, None, math.inf)
+            return Trial(step, None, None, math.inf)
         if ahead is not None:
             probes = ahead.probes_at(point, state.residual)
             (residual,), (cost,) = evaluate_round(problem, state, self.loss, [point], probes)
         else:
             cost = self.loss.cost(residual := problem.residual(point))
-        return _Trial(step, point, residual, cost if cost < math.inf else math.inf)
+        return Trial(step, point, residual, cost if cost < math.inf else math.inf)
 
     def _corrections(
         self,
@@ -227,8 +184,8 @@ class LevenbergMarquardt(FitSolver):
         state: LeastSquaresState,
         ahead: LookAhead | None,
         step: Step,
-        trial: _Trial,
-    ) -> Iterator[_Trial]:
+        trial: Trial,
+    ) -> Iterator[Trial]:
         """Ever better trials, each of which allows for the linear model's error at the last."""
         if trial.cost == math.inf:
             return

@@ -16,6 +16,7 @@ It departs from the paper in these ways:
 """
 
 import math
+from itertools import islice
 
 import numpy as np
 
@@ -25,10 +26,10 @@ from basin.framework.evidence.noise import measure_noise
 from basin.framework.problem.problem import Problem
 from basin.solvers.least_squares.convergence import Convergence
 from basin.solvers.least_squares.fit_solver import LeastSquaresState
-from basin.solvers.least_squares.interpolation import Interpolation, Model, Proposal, norm
+from basin.solvers.least_squares.interpolation import Interpolation, Model, norm
 from basin.solvers.least_squares.loss import Loss
 from basin.solvers.least_squares.roughness import jitter_at
-from basin.solvers.least_squares.rounds import RADII, evaluate_round
+from basin.solvers.least_squares.rounds import Proposal, evaluate_round, other_radii
 
 #: Differences do better than interpolation below these shares of the cost and of the sizes.
 _LEAST_GAIN, _LEAST_STEP, _LEAST_RADIUS = 1e-9, 1e-10, 1e-6
@@ -72,7 +73,7 @@ class ModelDescent:
             proposal = model.step(around.radius)
             is_done = around.jitter is None and self._is_negligible(proposal, model)
             steps, others = ([], []) if is_done else self._choose(model, proposal)
-        if not (points := [step.point for step in steps if step.point is not None] + others):
+        if not (points := [point for _, point in steps] + others):
             return self._finds_noise()
         residuals, costs = evaluate_round(self.problem, self.state, self.loss, points)
         self._keep_lowest(points, residuals, costs)
@@ -109,9 +110,9 @@ class ModelDescent:
             self.state.step_to(points[row], least, residuals[row])
 
     def _is_negligible(self, proposal: Proposal, model: Model) -> bool:
-        step, tolerances = proposal.step, self.convergence
+        (step, point), tolerances = proposal, self.convergence
         return (
-            proposal.point is None
+            point is None
             or step.predicted <= max(_LEAST_GAIN, tolerances.tol_fun) * model.cost
             or step.length <= max(_LEAST_STEP, tolerances.tol_x)
             or self.around.radius < _LEAST_RADIUS
@@ -119,30 +120,21 @@ class ModelDescent:
 
     def _choose(self, model: Model, proposal: Proposal) -> tuple[list[Proposal], list[Vector]]:
         """The steps of this round, and the points that are there to improve the model."""
-        around, room = self.around, self.problem.batch_size
+        around, room, (step, point) = self.around, self.problem.batch_size, proposal
         centre, distance = around.x, max(min(around.radius, _REACH), model.resolution)
         # A gain that the noise hides is as certain as the slopes are, so they get every other turn.
-        is_hidden = proposal.step.predicted < model.cost_noise
+        is_hidden = step.predicted < model.cost_noise
         needs_points = around.in_doubt and (is_hidden or not model.is_poised(distance))
-        if proposal.point is None or (needs_points and room == 1):
+        if point is None or (needs_points and room == 1):
             return [], model.geometry_points(centre, distance, room)
         if room == 1:
             return [proposal], []
         if not needs_points:  # the step is likely to succeed, and the next model to be around it
-            centre = proposal.point
-            distance = max(min(0.3 * proposal.step.length, _REACH), model.resolution)
-        steps = self._other_radii(model, proposal, max(min(3, room // 2), room - 2 * self.free))
+            centre = point
+            distance = max(min(0.3 * step.length, _REACH), model.resolution)
+        count = max(min(3, room // 2), room - 2 * self.free)
+        steps = [proposal, *islice(other_radii(model.step, proposal, around.radius), count - 1)]
         return steps, model.geometry_points(centre, distance, room - len(steps))
-
-    def _other_radii(self, model: Model, proposal: Proposal, count: int) -> list[Proposal]:
-        """``proposal`` and the steps for other radii, up to ``count`` in all."""
-        steps, radius = [proposal], min(self.around.radius, proposal.step.length)
-        for factor in RADII[1:]:
-            if len(steps) < count and (factor < 1 or proposal.step.damping > 0):
-                other = model.step(factor * radius)
-                if other.point is not None and all((other.point != s.point).any() for s in steps):
-                    steps.append(other)
-        return steps
 
     def _update(
         self,
@@ -158,7 +150,7 @@ class ModelDescent:
         costs = [cost if row in rows else math.inf for row, cost in enumerate(costs)]
         centre = costs.index(min(costs)) if min(costs) < to_beat else None
         if steps:
-            accepted = self._judge(model, [each.step for each in steps], costs)
+            accepted = self._judge(model, [step for step, _ in steps], costs)
             centre = accepted if centre is None else centre
         elif rows:
             around.in_doubt = False
