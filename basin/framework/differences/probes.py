@@ -119,6 +119,8 @@ class Probes:
         magnitude = differences.magnitude(self._x, self._base, self._measures)
         memory = self._memory
         if not self._scalar:
+            if memory.noise:  # which does not grow with the terms that shorter steps show
+                magnitude = memory.noise / memory.precision
             return judge_columns(self._measures, magnitude, memory.precision)
         if memory.noise:
             return judge_noisy_gradient(self._measures, memory.noise)
