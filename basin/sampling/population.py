@@ -47,8 +47,8 @@ class PopulationSampler(GenerationSampler):
         """A trial for each of these places, and a row of notes on how each was made."""
         raise NotImplementedError
 
-    def learn(self, parents: Matrix, trials: Matrix, notes: Matrix) -> None:
-        """Take note of the trials that were better than their parents."""
+    def learn(self, parents: Matrix, gains: Vector, notes: Matrix) -> None:
+        """Take note of the trials that beat their ``parents``, and by how much."""
         raise NotImplementedError
 
     def next_size(self) -> int:
@@ -146,7 +146,7 @@ class PopulationSampler(GenerationSampler):
     def _contests(self, everyone: Candidates, scores: list[float]) -> Indices:
         """The row of ``everyone`` that holds each place, after the members have been challenged."""
         count, internal = self.scores.size, everyone.internal
-        holders, successes, notes = list(range(count)), [], []
+        holders, successes = list(range(count)), []
         for row in range(count, len(scores)):
             bred = self.bred.pop(internal[row].tobytes(), None)
             if bred is None and (len(holders) < self.size or not count):
@@ -154,13 +154,12 @@ class PopulationSampler(GenerationSampler):
                 continue
             place = (row if bred is None else int(bred[0])) % count
             if bred is not None and scores[row] < scores[place]:
-                successes.append((place, row))
-                notes.append(bred[1:])
+                successes.append((place, scores[place] - scores[row], bred[1:]))
             if scores[row] <= scores[holders[place]]:
                 holders[place] = row
         if successes:
-            parents, trials = np.array(successes).T
-            self.learn(internal[parents], internal[trials], np.array(notes))
+            places, gains, notes = map(np.array, zip(*successes, strict=True))
+            self.learn(internal[places], gains, notes)
         return np.array(holders)
 
     def _take(self, members: Candidates, scores: Vector) -> None:

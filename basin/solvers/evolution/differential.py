@@ -71,11 +71,11 @@ class DifferentialSampler(PopulationSampler):
         crosses = self.random.uniform(x.shape) < rates[:, np.newaxis]
         crosses[np.arange(count), self._below(x.shape[1], count)] = True
         trials = np.where(crosses, x + factors[:, np.newaxis] * steps, x)
-        return self._inside(trials, x), np.column_stack([factors, rates])
+        return self._inside(trials), np.column_stack([factors, rates])
 
-    def learn(self, parents: Matrix, trials: Matrix, notes: Matrix) -> None:
-        moves = (trials - parents) / self.first_stds
-        weights = np.sqrt((moves * moves).sum(axis=1, keepdims=True))
+    def learn(self, parents: Matrix, gains: Vector, notes: Matrix) -> None:
+        gains = np.minimum(gains, 1e300)  # a parent may have been rejected
+        weights = (gains / gains.max())[:, np.newaxis]
         sums = (weights * notes).sum(axis=0)
         lehmer_means = (weights * notes * notes).sum(axis=0) / np.where(sums > 0, sums, 1.0)
         self.memory[self.cell] = (self.memory[self.cell] + lehmer_means) / 2
@@ -102,15 +102,21 @@ class DifferentialSampler(PopulationSampler):
         rates = np.clip(means[:, 1] + 0.1 * self.random.normal(count), least_rate, 1.0)
         return np.minimum(factors, 0.7 if progress < 0.6 else 1.0), rates
 
-    def _inside(self, trials: Matrix, parents: Matrix) -> Matrix:
-        """A variable that passes a bound goes halfway from its parent to it, by default."""
+    def _inside(self, trials: Matrix) -> Matrix:
+        """By default, a variable that passes a bound is drawn again within the members' range.
+
+        The paper's rule, to go halfway to the bound, gathers the population there.
+        """
         domain = self.domain
         if domain.limits is None or domain.clips:
             return domain.clip(trials)
         if domain.boundary == "mirror":
             return fold(trials, domain.limits)
-        nearest = np.clip(trials, *domain.span())
-        return np.where(nearest == trials, trials, 0.5 * nearest + 0.5 * parents)
+        (lower, upper), members = domain.span(), self.members.internal
+        if not (is_outside := (trials < lower) | (trials > upper)).any():
+            return trials
+        anywhere = members.min(axis=0) + np.ptp(members, axis=0) * self.random.uniform(trials.shape)
+        return np.where(is_outside, anywhere, trials)
 
     def _below(self, limit: int, count: int) -> Indices:
         return (self.random.uniform(count) * limit).astype(np.intp)
