@@ -3,10 +3,10 @@
     python -m bench.global_search [--half test] [--budgets 10 20 200 2000] [--seeds 5]
         [--problems real cec NAME ...] [--contenders ...] [--peers ...] [--reuse] [--list]
 
-Budgets are evaluations a variable. A run is compared with every other run of the peers on the same
-problem and budget, and a tie counts half. The standard error is that of the contender's own seeds,
-for these problems and these runs of the peers. Every run is kept under ``build/global``, and a
-peer's is never made twice.
+Budgets are evaluations a variable. A run is compared with every run of the peers on the same
+problem and budget. A tie counts half, so a peer scores 0.5 against itself, as its equal would. The
+standard error is that of the contender's own seeds, for these problems and these runs of the peers.
+Every run is kept under ``build/global``, and a peer's is never made twice.
 """
 
 import argparse
@@ -62,15 +62,11 @@ def values_of(
     return np.array([kept[key] for key in keys]).reshape(len(names), seeds)
 
 
-def shares_beaten(own: Matrix, peers: Matrix, is_peer: bool = False) -> Matrix:
-    """For each problem and seed, the share of the ``peers``' runs that are worse.
-
-    If the contender is one of them, a run's tie with itself is left out.
-    """
+def shares_beaten(own: Matrix, peers: Matrix) -> Matrix:
+    """For each problem and seed, the share of the ``peers``' runs that are worse."""
     mine, theirs = own[:, :, np.newaxis], peers[:, np.newaxis]
     ties = np.isclose(mine, theirs, rtol=_TIE, atol=0)
-    wins = np.where(ties, 0.5, mine < theirs).sum(axis=2)
-    return (wins - 0.5 * is_peer) / max(peers.shape[1] - is_peer, 1)
+    return np.where(ties, 0.5, mine < theirs).mean(axis=2)
 
 
 def score(shares: Matrix) -> str:
@@ -123,7 +119,7 @@ def main() -> None:
         }
         if not (peers := [values[key] for key in values if key in PEERS]):
             raise SystemExit(f"none of these peers is meant for {budget} evaluations a variable")
-        shares = {key: shares_beaten(values[key], np.hstack(peers), key in PEERS) for key in values}
+        shares = {key: shares_beaten(values[key], np.hstack(peers)) for key in values}
         if arguments.list:
             means = np.transpose([each.mean(axis=1) for each in shares.values()]).round(2).tolist()
             print_table(["problem", *shares], [[a, *b] for a, b in zip(names, means, strict=True)])
