@@ -50,7 +50,7 @@ def profiles(
     figure, panels = _panels(np.flatnonzero(~range_of(result).fixed), labels, "rise in χ²")
     for j, axes in panels.items():
         is_log = scale is not None and j in scale.columns
-        axes.set_xscale("log" if is_log else "linear")
+        _set_scale(axes, is_log, found.values[j])
         x, (low, high) = result.x.item(j), found.intervals[j].tolist()
         _profile(axes, x, result.stderr.item(j), found.values[j], found.rises[j], is_log)
         axes.set_title(f"{x:.5g}, from {low:.4g} to {high:.4g}", fontsize="medium")
@@ -125,7 +125,8 @@ def evaluations(
     }
     for j, axes in panels.items():
         is_log = bool(own) and own[j] in (run.settings.get("log") or ())
-        axes.set(xscale="log" if is_log else "linear", yscale="log" if is_wide else "linear")
+        _set_scale(axes, is_log, points[:, j])
+        axes.set_yscale("log" if is_wide else "linear")
         dots = axes.scatter(points[finite, j], heights[:-1], c=1 + np.flatnonzero(finite), **style)
         axes.plot(result.x[j], heights[-1], "*", color="C3", markersize=11, label="best")
         if not finite.all():
@@ -153,6 +154,20 @@ def _heights(costs: Vector) -> tuple[Vector, str, bool]:
     return np.maximum(excess, 0.5 * gaps.min()), "value above the lowest", True
 
 
+def _set_scale(axes: "Axes", is_log: bool, values: Vector) -> None:
+    """Give a panel its x axis. A log axis of less than a decade gets plain numbers as its ticks."""
+    from matplotlib import ticker
+
+    if is_log:
+        axes.set_xscale("log")
+    if not is_log or values.max() < 10 * values.min():
+        axes.xaxis.set(
+            major_locator=ticker.MaxNLocator(5, steps=[1, 2, 5, 10]),
+            major_formatter=ticker.ScalarFormatter(),
+            minor_locator=ticker.NullLocator(),
+        )
+
+
 def _panels(columns: Any, labels: list[str], title: str) -> tuple["Figure", dict[int, "Axes"]]:
     """A figure with a panel for each of these variables, which share the axis of this ``title``."""
     shown = columns[:_MOST_PANELS].tolist()
@@ -169,5 +184,4 @@ def _panels(columns: Any, labels: list[str], title: str) -> tuple["Figure", dict
         axes.set_ylabel(title)
     for j, axes in zip(shown, grid, strict=False):
         axes.set_xlabel(labels[j], usetex=False)
-        axes.locator_params(axis="x", nbins=5)
     return figure, dict(zip(shown, grid, strict=False))

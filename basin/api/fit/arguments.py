@@ -46,9 +46,7 @@ def _start_within(argument: str, bounds: Any, names: Any, fixed: Any) -> Vector:
         )
     start = default_start(n, bounds)
     if with_fixed(None, fixed, parameter_names(names, n), start) is not None:
-        raise ValueError(
-            f"fixed keeps parameters at their starting values: give {argument}, or equal bounds"
-        )
+        raise ValueError("fixed keeps parameters where they start: give a guess, or equal bounds")
     return start
 
 

@@ -206,8 +206,9 @@ def _point_at(
     end = yield from refit(prepare, ahead, way.tolerance, way.index)
     if end.cost == math.inf and (ahead != behind).any():
         end = yield from refit(prepare, behind, way.tolerance, way.index)
-    tau = math.sqrt(2 * max(end.cost - way.cost, 0.0) / way.variance)
-    return Point(distance, tau, end.x, end.cost, end.converged, distance - last.distance)
+    cost = end.cost - end.promise
+    tau = math.sqrt(2 * max(cost - way.cost, 0.0) / way.variance)
+    return Point(distance, tau, end.x, cost, end.converged, distance - last.distance)
 
 
 def _crossing(points: list[Point], quantile: float) -> float:

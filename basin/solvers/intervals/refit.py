@@ -30,11 +30,17 @@ _MOST_ITERATIONS = 100
 
 
 class Refit(NamedTuple):
-    """The end of a fit, in the solver's coordinates. The cost of a rejected start is ``inf``."""
+    """The end of a fit, in the solver's coordinates.
+
+    Attributes:
+        cost: That at ``x``, or ``inf`` if the start was rejected.
+        promise: What a further step would gain, if that is known to be little, and otherwise 0.
+    """
 
     x: Vector
     cost: float
     converged: bool
+    promise: float
 
 
 class _CloseEnough(Criterion):
@@ -62,11 +68,11 @@ def refit(
 ) -> Job[Refit]:
     """Fit from ``start``, with one parameter ``held``, or a ``shift`` added to the residuals."""
     replayed, state = prepare(start, held)
-    budget = MaxCostEvals(_MOST_ITERATIONS * (start.size + 1))
-    replayed, run = (
-        replayed._replace(criteria=[_CloseEnough(tolerance), budget]),
-        ReplayedRun(state),
+    close_enough, budget = (
+        _CloseEnough(tolerance),
+        MaxCostEvals(_MOST_ITERATIONS * (start.size + 1)),
     )
+    replayed, run = replayed._replace(criteria=[close_enough, budget]), ReplayedRun(state)
     run.advance(replayed)
     while (request := run.request) is not None:
         values = yield request
@@ -74,8 +80,10 @@ def refit(
             values = [_shifted(value, shift) for value in values]
         run.tell(replayed, values)
     assert run.stop is not None
-    cost = run.state.best_cost
-    return Refit(run.state.best_param, cost, run.stop.reason.is_success and cost < math.inf)
+    state, cost = run.state, run.state.best_cost
+    promise = promise_of(state) if close_enough.check(state) else None
+    converged = run.stop.reason.is_success and cost < math.inf
+    return Refit(state.best_param, cost, converged, promise or 0.0)
 
 
 def _shifted(value: Any, shift: Vector) -> Any:

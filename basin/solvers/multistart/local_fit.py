@@ -38,6 +38,7 @@ class LocalFit(ReplayedRun):
     Attributes:
         start: In the user's units.
         parent: The fit whose end gave that start, if it is a revival.
+        x, cost: The best point so far, in the user's units, and its cost.
         nfev: The evaluations of the residuals that it has had.
         work: The same, with one for each parameter for each Jacobian from the user.
         trace: The work and the least cost after each iteration of the last span.
@@ -50,22 +51,13 @@ class LocalFit(ReplayedRun):
     def __init__(self, state: Any, start: Vector, parent: "LocalFit | None") -> None:
         super().__init__(state)
         self.start, self.parent = start, parent
+        self.x, self.cost = start, math.inf
         self.nfev = self.work = 0
         self.trace: list[tuple[int, float]] = []
         self.pace, self.forecast = math.inf, -math.inf
         self.joined: LocalFit | None = None
         self.last_gain = 0, math.inf
         self.was_revived = False
-
-    @property
-    def cost(self) -> float:
-        """The least so far."""
-        return float(self.latest.best_cost)
-
-    @property
-    def x(self) -> Vector:
-        """The best point so far, in the user's units."""
-        return self.latest.evaluation_log.best_point(self.latest.param)
 
     @property
     def succeeded(self) -> bool:
@@ -98,6 +90,8 @@ class LocalFit(ReplayedRun):
         self.nfev += len(values) * ("residual" in task)
         self.work += len(values) * (("residual" in task) + ("jacobian" in task) * self.start.size)
         super().tell(replayed, values)
+        log = self.latest.evaluation_log
+        self.x, self.cost = log.best_point(self.latest.param), float(log.best.cost)
         if self.cost < (1 - _CLEAR_GAIN) * self.last_gain[1]:
             self.last_gain = self.work, self.cost
         if self.stop is not None:

@@ -37,7 +37,7 @@ def minima_of(ranked: list[LocalFit]) -> list[Minimum]:
 
 def _minimum(end: LocalFit, evaluations: dict[LocalFit, int]) -> Minimum:
     return Minimum(
-        x=end.x,
+        x=end.x.copy(),
         params=end.state.evaluation_log.space.params(end.x),
         fun=end.cost,
         count=len(evaluations),

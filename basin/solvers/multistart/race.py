@@ -34,24 +34,25 @@ def going_on(ranked: list[LocalFit], batch_size: int) -> list[LocalFit]:
     running = [fit for fit in ranked if fit.stop is None]
     if not (chosen := _promising(ranked)):
         return [fit for fit in running if fit is not ranked[0]] or running
+    spare = batch_size - sum(len(fit.request.points) for fit in chosen if fit.request)
     for fit in running:
-        points = sum(len(each.request.points) for each in chosen if each.request)
-        if points >= batch_size:
-            break
-        chosen += [fit] * (fit not in chosen)
+        if spare > 0 and fit.request and fit not in chosen:
+            chosen.append(fit)
+            spare -= len(fit.request.points)
     return chosen
 
 
 def drop_hopeless(ranked: list[LocalFit]) -> None:
     """End the fits that are heading for a known minimum, or for a plainly worse one."""
     ranked = [fit for fit in ranked if fit.cost < math.inf]
-    place = 0
-    for index, fit in enumerate(ranked):
+    place, behind = 0, [fit for fit in ranked if fit.stop is None]
+    for fit in ranked:
+        behind = behind[1:] if behind[:1] == [fit] else behind
         if fit.joined is not None:
             continue
         place += 1
         if fit.has_slowed_to(_SETTLED):
-            others = [other for other in ranked[index + 1 :] if _ends_no_lower(other, fit)]
+            others = [other for other in behind if _ends_no_lower(other, fit)]
             for other, is_near in zip(others, fit.attracts(others).tolist(), strict=True):
                 if is_near:
                     other.joined = fit

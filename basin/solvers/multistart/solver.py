@@ -66,7 +66,7 @@ class MultistartState(State):
 
 
 class Multistart(Solver[MultistartState]):
-    """Its iterations are those of the fit that has made the most.
+    """An iteration ends when the best of the fits that are going on has ended one.
 
     Args:
         local: What each fit runs.
@@ -105,7 +105,9 @@ class Multistart(Solver[MultistartState]):
 
     def next_iter(self, problem: Problem, state: MultistartState) -> Stop | None:
         while state.running:
-            self._round(problem, state, race.going_on(state.ranked, problem.batch_size))
+            fits = race.going_on(state.ranked, problem.batch_size)
+            first, before = fits[0], fits[0].state.nit
+            self._round(problem, state, fits)
             self._replace_rejected(problem, state)
             if state.fits:
                 race.drop_hopeless(state.ranked)
@@ -114,7 +116,7 @@ class Multistart(Solver[MultistartState]):
                 race.drop_waiting(state.ranked, self.count)
             if stop := first_stop((), state):
                 return stop
-            if state.running and any(fit.state.nit > state.nit for fit in state.fits):
+            if state.running and first.state.nit > before:
                 return None
         return self._verdict(state)
 
@@ -133,7 +135,7 @@ class Multistart(Solver[MultistartState]):
         fields = space.in_users_units(self.local.solver.result_fields(local), local.best_param)
         local.evaluation_log.counts, local.elapsed = copy.copy(state.counts), state.elapsed
         whole = {"minima": minima_of(ranked), "state": for_the_user(local)}
-        return fields | {"x": best.x, "fun": best.cost} | whole
+        return fields | {"x": best.x.copy(), "fun": best.cost} | whole
 
     def _attach(self, problem: Problem, state: MultistartState) -> None:
         # A checkpoint stores a cost with each evaluation.
@@ -186,7 +188,7 @@ class Multistart(Solver[MultistartState]):
             if best.cost < math.inf and best.cost <= log.best.cost:
                 found_at = log.counts.nfev if best.cost < log.best.cost else log.best.nfev
                 log.best.keep(best.x, best.cost, found_at)
-                state.param, state.cost = best.x, best.cost
+                state.param, state.cost = best.x.copy(), best.cost
 
     def _check_residuals(self, problem: Problem, told: list[tuple[str, list[Any]]]) -> None:
         """Refuse residuals that differ in number, and find those that stand for missing data."""

@@ -107,7 +107,7 @@ def test_bounds_are_kept_and_a_fixed_parameter_has_its_value(method):
     ("half", "upper"), [(1.0, INF), (Parameter(1, log=True), INF), (Parameter(1, 0, 500), 500)]
 )
 def test_a_side_that_the_data_do_not_limit_is_open(half, upper):
-    y = saturation(T, 10, 30) + 0.25 * NOISE
+    y = saturation(T, 30, 100) + 0.25 * NOISE
     fit = basin.curve_fit(saturation, T, y, {"top": 1.0, "half": half})
     low, high = confidence_intervals(fit)[1]
     assert high == upper

@@ -261,7 +261,7 @@ def test_a_checkpoint_knows_its_starts(tmp_path):
         ({"starts": 10**15}, ValueError, "ask for fewer"),
         ({"bounds": None}, TypeError, "x0 is needed"),
         ({"bounds": (0, 1)}, TypeError, "x0 is needed"),
-        ({"fixed": [0]}, ValueError, "give x0, or equal bounds"),
+        ({"fixed": [0]}, ValueError, "give a guess, or equal bounds"),
     ],
 )
 def test_bad_arguments_are_refused(options, error, words):
