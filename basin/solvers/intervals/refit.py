@@ -25,8 +25,9 @@ Prepare = Callable[[Vector, int | None], tuple[Replayed, LeastSquaresState]]
 
 #: A fit that leaves this share of the variance ungained is 1.4% of a standard error from its end.
 UNFITTED = 1e-4
-#: A fit ends after the evaluations of so many iterations with differences.
-_MOST_ITERATIONS = 100
+#: A fit ends after the evaluations of so many iterations with differences. One with a parameter
+#: held gets fewer, since its profile can do better by a shorter step.
+_MOST_ITERATIONS, _MOST_IF_HELD = 100, 25
 
 
 class Refit(NamedTuple):
@@ -68,10 +69,8 @@ def refit(
 ) -> Job[Refit]:
     """Fit from ``start``, with one parameter ``held``, or a ``shift`` added to the residuals."""
     replayed, state = prepare(start, held)
-    close_enough, budget = (
-        _CloseEnough(tolerance),
-        MaxCostEvals(_MOST_ITERATIONS * (start.size + 1)),
-    )
+    iterations = _MOST_ITERATIONS if held is None else _MOST_IF_HELD
+    close_enough, budget = _CloseEnough(tolerance), MaxCostEvals(iterations * (start.size + 1))
     replayed, run = replayed._replace(criteria=[close_enough, budget]), ReplayedRun(state)
     run.advance(replayed)
     while (request := run.request) is not None:

@@ -1,7 +1,7 @@
 """Which fits go on in a round, which are dropped, and which are revived.
 
 A fit whose own linear model promises to beat the best cost goes on. The others wait until there is
-no such fit, and then go on together while an allowance lasts. So the best minimum is mostly found
+no such fit, and then take turns while an allowance lasts. So the best minimum is mostly found
 early in the budget, and a slow start still gets its chance. Each list here has the best fit first.
 """
 
@@ -13,6 +13,8 @@ from basin.solvers.multistart.local_fit import LocalFit
 
 #: Fits that wait may go on until the work of all is so many spans a start, or so many evaluations.
 _SPANS_A_START, _EVALUATIONS_A_START = 5, 100
+#: They do so this share of the starts at a time, so that the allowance takes some to their ends.
+_SHARE = 0.25
 #: A fit is dropped if it would take more than so many spans at its pace to reach the best,
 _PATIENCE = 10
 #: and still be higher by this much in χ², which is two standard errors.
@@ -29,11 +31,12 @@ _WORSE = Stop(TerminationReason.NO_IMPROVEMENT, "dropped on its way to a plainly
 _UNPROMISING = Stop(TerminationReason.NO_IMPROVEMENT, "dropped, as it promised no better minimum")
 
 
-def going_on(ranked: list[LocalFit], batch_size: int) -> list[LocalFit]:
+def going_on(ranked: list[LocalFit], count: int, batch_size: int) -> list[LocalFit]:
     """The fits of the next round. Those that wait fill any spare places in the caller's batch."""
     running = [fit for fit in ranked if fit.stop is None]
     if not (chosen := _promising(ranked)):
-        return [fit for fit in running if fit is not ranked[0]] or running
+        waiting = [fit for fit in running if fit is not ranked[0]] or running
+        chosen = sorted(waiting, key=lambda fit: fit.forecast)[: math.ceil(_SHARE * count)]
     spare = batch_size - sum(len(fit.request.points) for fit in chosen if fit.request)
     for fit in running:
         if spare > 0 and fit.request and fit not in chosen:

@@ -105,7 +105,7 @@ class Multistart(Solver[MultistartState]):
 
     def next_iter(self, problem: Problem, state: MultistartState) -> Stop | None:
         while state.running:
-            fits = race.going_on(state.ranked, problem.batch_size)
+            fits = race.going_on(state.ranked, self.count, problem.batch_size)
             first, before = fits[0], fits[0].state.nit
             self._round(problem, state, fits)
             self._replace_rejected(problem, state)
