@@ -25,7 +25,7 @@ from basin.solvers.least_squares.loss import Loss, loss_named
 _MEND = "fit again, or choose method='linear'"
 _RESAMPLES, _FEWEST_RESAMPLES = 1000, 20
 #: Errors below this share of the model's values are so near rounding that no rise can be measured.
-_ROUNDING = 1e-11
+_ROUNDING = 1e-12
 #: Two evaluations at one point that differ by this much in χ² make the intervals rough.
 _NOISY = 0.5
 
@@ -105,11 +105,10 @@ def profiles_of(result: Result, level: float, n_jobs: int | None, backend: str |
         prepare, space = origin.preparing(result)
         ways = list(_directions(result, origin, space, variance, quantile))
         with _evaluating(result, origin, n_jobs, backend, profiles.doubts) as problem:
-            sides = run_jobs(problem, [follow(prepare, way) for way in ways])
+            sides = run_jobs(problem, [follow(prepare, way) for way in ways], n)
             near = [point.x for pair in zip(ways, sides, strict=True) for point in dips(*pair)]
-            others = run_jobs(
-                problem, [refit(prepare, x, lambda _: UNFITTED * variance) for x in near]
-            )
+            descents = [refit(prepare, x, lambda _: UNFITTED * variance) for x in near]
+            others = run_jobs(problem, descents, n)
         for way, side in zip(ways, sides, strict=True):
             _add_side(profiles, space, way, side)
         profiles.intervals[:] = range_of(result).clip(profiles.intervals.T).T
@@ -129,12 +128,8 @@ def _directions(
     result: Result, origin: Origin, space: Space, variance: float, quantile: float
 ) -> Iterator[Direction]:
     assert result.covariance is not None
-    box, x, start = (
-        range_of(result),
-        space.to_search(result.x),
-        space.to_search(origin.variables.x0),
-    )
-    scale = space.log_scale
+    x, start = space.to_search(result.x), space.to_search(origin.variables.x0)
+    box, scale = range_of(result), space.log_scale
     slopes = np.ones(x.size) if scale is None else scale.slopes(x)
     for j in np.flatnonzero(~box.fixed).tolist():
         is_log = scale is not None and j in scale.columns

@@ -13,9 +13,6 @@ from basin.framework.problem.problem import Problem
 from basin.framework.random import RandomStream
 from basin.solvers.intervals.refit import UNFITTED, Prepare, Refit, refit, run_jobs
 
-#: So many fits run side by side, or as many as have so many numbers in their Jacobians.
-_MOST_FITS, _MOST_NUMBERS = 250, 2**22
-
 
 def shifts(
     seed: int, count: int, residual: Vector, kept: Mask | None, freedom: float
@@ -42,10 +39,5 @@ def refits(
     problem: Problem, prepare: Prepare, x: Vector, variance: float, shifts: Iterator[Vector]
 ) -> list[Refit]:
     """A fit from ``x`` for each shift. Those side by side share the evaluations at ``x``."""
-    ends: list[Refit] = []
-    jobs = []
-    for shift in shifts:
-        jobs.append(refit(prepare, x, lambda cost: UNFITTED * variance, shift=shift))
-        if len(jobs) >= min(_MOST_FITS, _MOST_NUMBERS / (shift.size * x.size)):
-            ends, jobs = ends + run_jobs(problem, jobs), []
-    return ends + run_jobs(problem, jobs)
+    jobs = (refit(prepare, x, lambda _: UNFITTED * variance, shift=shift) for shift in shifts)
+    return run_jobs(problem, jobs, x.size)

@@ -4,7 +4,8 @@ A job yields each request for values, is sent the values, and at last returns it
 """
 
 import math
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterable
+from itertools import islice
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -28,6 +29,8 @@ UNFITTED = 1e-4
 #: A fit ends after the evaluations of so many iterations with differences. One with a parameter
 #: held gets fewer, since its profile can do better by a shorter step.
 _MOST_ITERATIONS, _MOST_IF_HELD = 100, 25
+#: So many jobs run side by side, or as many as have so many numbers in their Jacobians.
+_MOST_JOBS, _MOST_NUMBERS = 250, 2**23
 
 
 class Refit(NamedTuple):
@@ -91,8 +94,16 @@ def _shifted(value: Any, shift: Vector) -> Any:
     return None if value is None else value + shift
 
 
-def run_jobs(problem: Problem, jobs: Sequence[Job[T]]) -> list[T]:
-    """The outcome of each job. In each round, all their requests are evaluated together."""
+def run_jobs(problem: Problem, jobs: Iterable[Job[T]], n: int) -> list[T]:
+    """The outcome of each job on ``n`` parameters. As many run side by side as memory allows."""
+    most = min(_MOST_JOBS, math.ceil(_MOST_NUMBERS / (n * (problem.counter.residual_size or 1))))
+    waiting, outcomes = iter(jobs), []
+    while group := list(islice(waiting, most)):
+        outcomes += _side_by_side(problem, group)
+    return outcomes
+
+
+def _side_by_side(problem: Problem, jobs: list[Job[T]]) -> list[T]:
     outcomes: dict[int, T] = {}
     told: dict[int, Any] = dict.fromkeys(range(len(jobs)))
     while told:

@@ -19,7 +19,8 @@ _SHARE = 0.25
 _PATIENCE = 10
 #: and still be higher by this much in χ², which is two standard errors.
 _PLAINLY = 4.0
-#: So many of the best ends get so many more spans before that, in which to converge.
+#: So many of the best ends get so many spans after their last clear gain, in which to converge,
+#: and twice that while they gain anything.
 _RUNNERS_UP, _GRACE = 4, 3
 #: At these paces, as shares of its cost, a fit shows where its minimum is, and has all but ended.
 _SETTLED, _STALLED = 0.1, 0.01
@@ -61,7 +62,8 @@ def drop_hopeless(ranked: list[LocalFit]) -> None:
                     other.joined = fit
                     other.end(_KNOWN)
         gap = fit.cost - ranked[0].cost - 0.5 * _PLAINLY * ranked[0].variance
-        is_spared = place <= _RUNNERS_UP and fit.idle_for <= _GRACE * fit.span
+        grace = _GRACE * fit.span * (2 if fit.pace > 0 else 1)
+        is_spared = place <= _RUNNERS_UP and fit.idle_for <= grace
         if fit.stop is None and gap > _PATIENCE * fit.pace and not is_spared:
             fit.end(_WORSE)
 

@@ -16,6 +16,8 @@ from basin.solvers.multistart.local_fit import LocalFit, best_of
 
 #: How many starts one revival gives.
 STARTS = 4
+#: Among more, the search for idle ones would cost more than a sparse fit does.
+_MOST_PARAMETERS = 100
 #: A parameter is idle if two other values of it each change the cost by less than this share.
 _IDLE = 0.25
 #: So many candidates are drawn for each idle parameter.
@@ -37,7 +39,7 @@ def revived(
     """Starts that differ from the end of ``fit`` in its idle parameters, if it has any."""
     x, (_, residual, jacobian) = fit.x, best_of(fit.state)
     box = box or Box(-np.inf, np.inf, x.size)
-    if not (free := np.flatnonzero(~box.fixed)).size:
+    if not 0 < (free := np.flatnonzero(~box.fixed)).size <= _MOST_PARAMETERS:
         return []
     singly = np.where(np.equal.outer(free, np.arange(x.size)), draw(2)[:, np.newaxis], x)
     costs = np.array([loss.cost(each) for each in residuals_at(singly.reshape(-1, x.size))])
@@ -52,7 +54,7 @@ def revived(
     is_restored = vanished & (drawn > np.quantile(drawn, 1 / 3, axis=0))
     bases, lifts = np.tile(x, (len(drawn), 1)), _RESTORED * is_restored * (drawn - x)
     bases[:, idle] = drawn[:, idle]
-    changes = np.nan_to_num(residuals_at(box.clip(bases + lifts)) - residual, nan=np.inf)
+    changes = residuals_at(box.clip(bases + lifts)) - residual
     usable = np.isfinite(changes).all(axis=1)
     bases, lifts, changes = bases[usable], lifts[usable], changes[usable]
 
@@ -67,4 +69,5 @@ def revived(
     costs = np.array([loss.cost(residual + change) for change in shares * changes])
     shares, space = np.minimum(shares, 1.0), fit.state.evaluation_log.space
     starts = space.to_search(box.clip(bases + shares * lifts)) + shares * steps
-    return list(box.clip(space.to_user(starts[np.argsort(costs, kind="stable")[:STARTS]])))
+    best = box.clip(space.to_user(starts[np.argsort(costs, kind="stable")[:STARTS]]))
+    return [start for start in best if np.isfinite(start).all()]

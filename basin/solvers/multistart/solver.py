@@ -34,6 +34,8 @@ from basin.solvers.multistart.revival import revived
 
 #: Rejected starts are replaced until there have been so many for each that was asked for.
 _MOST_TRIES = 50
+#: An end within this factor of the best cost is as good, as one with two peaks exchanged is.
+_AS_GOOD = 1 + 1e-6
 
 
 class MultistartState(State):
@@ -225,6 +227,8 @@ class Multistart(Solver[MultistartState]):
         assert best.stop is not None
         count = sum(minimum.count for minimum in minima)
         note = f"{minima[0].count} of {count} starts led there"
+        if twins := sum(each.count for each in minima[1:] if each.fun <= _AS_GOOD * best.cost):
+            note += f", and {twins} to other points that fit as well"
         if count < self.count:
-            note += f", and the model was rejected at {state.rejected} more"
+            note += f"; the model was rejected at {state.rejected} more"
         return Stop(best.stop.reason, f"{best.stop.message}; {note}")
