@@ -107,7 +107,7 @@ def _run(residual: Any, jac: Any, x0: Vector, box: Box, loss: Any, options: FitO
     setup = setup_of(request, x0)
     limited = _LimitedProblem(setup.problem, read_limit("max_nfev", options.max_nfev, 1))
     run_options = RunOptions(
-        max_evals=options.max_calls and read_limit("maxfev", options.max_calls, 1),
+        max_evals=read_limit("maxfev", options.max_calls, 1),
         n_jobs=n_jobs,
         callback=_after_each_step(options),
         checkpoint=options.checkpoint,

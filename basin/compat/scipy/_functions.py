@@ -71,7 +71,7 @@ def functions_for(
 ) -> dict[str, Any]:
     """``fun``, ``jac`` and ``hess`` as functions of ``x`` alone, and the method that uses them."""
     method, jac = METHODS[name], derivatives.get("jac", "2-point")
-    found = {"method": method.ours, "fun": with_args("fun", fun, args)}
+    found: dict[str, Any] = {"method": method.ours, "fun": with_args("fun", fun, args)}
     if "jac" not in method.takes:
         return found | {"fun": _Value(found["fun"])} if jac is True else found
     if callable(jac) or jac is True:

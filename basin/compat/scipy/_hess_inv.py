@@ -9,7 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from basin._typing import Vector
 from basin.framework.evidence.survey import span_of
+from basin.framework.space.box import Box
+from basin.framework.termination import Stop
 from basin.solvers.local.bfgs import BfgsState
 from basin.solvers.local.lbfgs import LbfgsState
 from basin.solvers.local.line_search_solver import LineSearchState
@@ -23,18 +26,30 @@ class _KeepsEstimate(LineSearchState):
     cost_when_kept = math.inf
 
     def current_estimate(self) -> Any:
+        """A copy of what the method goes by now."""
         raise NotImplementedError
 
     def estimate(self) -> Any:
-        """The first estimate that was dropped at this place, or else the current one."""
-        span = span_of(self.cost, self.divergence_guard.first_cost)
-        is_here = self.cost_when_kept - self.cost <= _SAME_PLACE * span
-        return self.kept if is_here else self.current_estimate()
+        """The estimate with which the run came to this place."""
+        return self.kept if self._is_where_kept() else self.current_estimate()
+
+    def arrive(self, x: Vector, cost: float, gradient: Vector, box: Box | None) -> Stop | None:
+        stop = super().arrive(x, cost, gradient, box)
+        if self.differenced:  # the last steps' changes of the gradient may be mere errors
+            self._keep()
+        return stop
 
     def forget(self) -> bool:
-        if (estimate := self.estimate()) is not self.kept:
-            self.kept, self.cost_when_kept = estimate, self.cost
+        self._keep()
         return super().forget()
+
+    def _keep(self) -> None:
+        if not self._is_where_kept():
+            self.kept, self.cost_when_kept = self.current_estimate(), self.cost
+
+    def _is_where_kept(self) -> bool:
+        span = span_of(self.cost, self.divergence_guard.first_cost)
+        return self.cost_when_kept - self.cost <= _SAME_PLACE * span
 
 
 class ScipyBfgsState(_KeepsEstimate, BfgsState):
@@ -42,7 +57,7 @@ class ScipyBfgsState(_KeepsEstimate, BfgsState):
 
     def current_estimate(self) -> Any:
         known = self.inverse_hessian
-        return np.eye(self.param.size) if known is None else known
+        return np.eye(self.param.size) if known is None else known.copy()
 
     def hess_inv(self) -> Any:
         return self.estimate()

@@ -117,7 +117,9 @@ def _multipliers(x: Vector, gradient: Vector, rows: Any, above: Vector, below: V
 
 def multipliers_of_slsqp(constraints: list[Any], v: list[Vector]) -> Vector:
     """The equalities' and then the inequalities', for L = f - mᵀc with each written as c >= 0."""
-    equalities, inequalities, of_mixed = [], [], []
+    equalities: list[Vector] = []
+    inequalities: list[Vector] = []
+    of_mixed: list[Vector] = []
     for constraint, pulls in zip(constraints, v, strict=False):
         lower, upper, _ = np.broadcast_arrays(constraint.lb, constraint.ub, pulls)
         equal = lower == upper
