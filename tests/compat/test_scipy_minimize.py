@@ -150,8 +150,13 @@ def test_hess_inv_is_the_inverse_hessian_also_when_the_run_ends_in_rounding():
     exact = np.linalg.inv([[2, 1, 0], [1, 4, 0], [0, 0, 2]])
     dense = minimize(lambda x: 1e3 + bowl(x), [5, 5, 5], tol=1e-14).hess_inv
     assert_allclose(np.diag(dense) ** 0.5, np.diag(exact) ** 0.5, rtol=0.2)
-    operator = minimize(bowl, [5, 5, 5], method="L-BFGS-B", options={"maxcor": 3}).hess_inv
-    assert_allclose(operator.todense(), exact, atol=0.25)
+
+
+def test_hess_inv_of_lbfgsb_holds_the_last_steps_oldest_first():
+    path, options = [], {"maxcor": 3, "maxiter": 5}
+    result = minimize(**call("l-bfgs-b", callback=path.append, options=options))
+    assert_allclose(result.hess_inv.sk, np.diff(path[-4:], axis=0))
+    assert_allclose(result.hess_inv.yk, np.diff([rosen_der(x) for x in path[-4:]], axis=0))
 
 
 @pytest.mark.parametrize(
