@@ -124,6 +124,12 @@ def test_the_multipliers_of_slsqp_have_its_order_and_signs():
     assert_allclose(result.multipliers, [0.6, 2.4, 0, 1.2, 0, 0], atol=1e-5)
 
 
+def test_a_limit_near_a_tiny_solution_has_no_multiplier():
+    limits = LinearConstraint([[1], [1]], [2e-5, 1e-5])
+    result = minimize(lambda x: (x[0] / 1e-5) ** 2, [5e-5], constraints=limits)
+    assert_allclose(result.multipliers, [4e5, 0], rtol=1e-3)
+
+
 def test_trust_constr_reports_each_constraint_and_then_the_bounds():
     arguments = {"fun": bowl, "x0": [0, 2, 0], "method": "trust-constr"}
     arguments |= {"bounds": [(None, None), (1, 3), (None, None)], "constraints": CONSTRAINTS[::2]}

@@ -25,10 +25,17 @@ class Lagrangian:
     """
 
     def __init__(
-        self, fun: Callable[[Vector], Any], jac: Any, constraints: list[Any], box: Box, scheme: str
+        self,
+        fun: Callable[[Vector], Any],
+        jac: Any,
+        constraints: list[Any],
+        box: Box,
+        x0: Vector,
+        scheme: str,
     ) -> None:
         self._fun, self._jac, self._scheme = fun, jac, scheme
         self._constraints, self._box = constraints, box
+        self._least_size = min(np.abs(x0).max(), 1.0) or 1.0  # for a solution at the origin
         self.nfev = self.njev = 0
 
     def at(self, x: Vector, cost: float, gradient: Vector | None) -> dict[str, Any]:
@@ -46,7 +53,8 @@ class Lagrangian:
         above = np.concatenate([value - lower for value, (lower, _) in pairs])
         below = np.concatenate([upper - value for value, (_, upper) in pairs])
         rows = stack_rows(jacobians)
-        multipliers = _multipliers(x, gradient, rows, above, below)
+        size = max(np.abs(x).max(), self._least_size)
+        multipliers = _multipliers(size, gradient, rows, above, below)
         rest = gradient + rows.T @ multipliers
         return {
             "grad": gradient,
@@ -85,15 +93,14 @@ class Lagrangian:
         return basin.FiniteDiff(problem, self._scheme)
 
 
-def _multipliers(x: Vector, gradient: Vector, rows: Any, above: Vector, below: Vector) -> Vector:
+def _multipliers(size: float, gradient: Vector, rows: Any, above: Vector, below: Vector) -> Vector:
     """The least-squares multipliers, of values that lie ``above`` and ``below`` their limits.
 
-    They are estimated from the derivatives at ``x``, so they hold whichever method has found it.
+    They come from the derivatives at a point of this ``size``, whichever method has found it.
     """
     from scipy import sparse
     from scipy.optimize import lsq_linear
 
-    size = max(np.abs(x).max(), 1.0)
     norms = np.asarray(abs(rows).sum(axis=1)).ravel()
     if not np.isfinite(np.r_[gradient, norms]).all():
         return np.full(norms.size, np.nan)

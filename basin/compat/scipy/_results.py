@@ -23,6 +23,7 @@ from basin.framework.space.box import Box
 from basin.framework.termination import TerminationReason
 from basin.observers.callback import Progress
 
+_NO_FURTHER_CALL = (TerminationReason.USER_STOP, TerminationReason.NO_FINITE_VALUE)
 _FROM_DERIVATIVES = ("grad", "constr", "jac", "v", "lagrangian_grad", "optimality")
 
 
@@ -48,7 +49,7 @@ class Report:
         self._first, self._stride = iterations_of(self.name, self.box.lower.size)
         scheme = "forward" if self.name == "slsqp" else "central"  # as accurate as SciPy's
         functions = self.arguments["fun"], self.arguments.get("jac"), self.constraints
-        self._lagrangian = Lagrangian(*functions, self.box, scheme)
+        self._lagrangian = Lagrangian(*functions, self.box, self.arguments["x0"], scheme)
         self._call: Callable[[Progress], Any] | None = None
         if self.callback is not None:
             self._call = by_scipys_convention(self.callback)
@@ -74,14 +75,13 @@ class Report:
             )
             with contextlib.suppress(StopIteration):
                 self._call(last)
+        messages = {**MESSAGES, **method.messages}
         answer = scipy_result(
             x=result.x,
             fun=np.float64(result.fun),
             success=result.success,
             status=method.codes.get(reason, method.success if result.success else method.failure),
-            message=SUCCEEDED
-            if result.success
-            else {**MESSAGES, **method.messages}.get(reason, result.message),
+            message=SUCCEEDED if result.success else messages.get(reason, result.message),
             nit=self._iterations(result.nit),
         )
         if self.box.fixed.all() and result.success:
@@ -117,11 +117,8 @@ class Report:
 
     def _add_multipliers(self, answer: Any, result: Result) -> None:
         gradient = result.jac
-        if gradient is None and result.reason in (
-            TerminationReason.USER_STOP,
-            TerminationReason.NO_FINITE_VALUE,
-        ):
-            gradient = np.full(result.x.size, np.nan)  # no further call of fun is wanted
+        if gradient is None and result.reason in _NO_FURTHER_CALL:
+            gradient = np.full(result.x.size, np.nan)
         fields = self._fields_at(result.x, result.fun, gradient)
         if self.name == "slsqp":
             answer.jac = self._gradient(fields["grad"])
