@@ -10,6 +10,7 @@ import numpy as np
 
 from basin._typing import Matrix, Vector
 from basin.framework.evidence.noise import Noise, noise_along
+from basin.framework.evidence.optional import examining
 from basin.framework.evidence.stencil import Surroundings
 from basin.framework.evidence.survey import Finding, Survey
 from basin.solvers.constrained.merit import MeritProblem, Sample, jacobian_by_differences
@@ -34,6 +35,13 @@ def examine(
     merit: MeritProblem, sample: Sample, start: Vector, first_cost: float
 ) -> Examination | None:
     """Survey a feasible ``sample``. None if it has too many directions, or no feasible ones."""
+    with examining(merit.outer, sample.x):
+        return _examine(merit, sample, start, first_cost)
+
+
+def _examine(
+    merit: MeritProblem, sample: Sample, start: Vector, first_cost: float
+) -> Examination | None:
     if sample.x.size > MOST_DENSE:
         return None
     space, counts = ReducedSpace(merit, sample, start), merit.outer.counts

@@ -23,6 +23,7 @@ import numpy as np
 from basin._core.least_squares.dense_model import DenseModel
 from basin.framework.evidence import verdict
 from basin.framework.evidence.noise import Noise, measure_noise
+from basin.framework.evidence.optional import examining
 from basin.framework.problem.problem import Problem
 from basin.framework.termination import Stop, TerminationReason
 from basin.solvers.least_squares import doubt as doubts
@@ -69,7 +70,10 @@ def rescued(iteration: Iteration) -> Iteration:
                     _find_jumps(problem, state, True)
                 return None
             return _review(solver, problem, state, stop)
-        with np.errstate(all="ignore"):  # the user did not ask for these points
+        with (
+            np.errstate(all="ignore"),
+            examining(problem, rescue.x),
+        ):  # the user did not ask for these points
             stop = (next_task if rescue.task is None else iteration)(solver, problem, state)
             if rescue.task == "start":
                 rescue.rank = max(rescue.rank, _resolved_rank(state))
