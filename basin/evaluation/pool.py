@@ -146,11 +146,7 @@ class Pool(Evaluator):
             batch.put_rows(start, outcome.content)
         elif outcome.kind == "abandoned":
             return
-        elif (
-            self.rejects(outcome.content, job.points)
-            if outcome.kind == "exception"
-            else self.reject
-        ):
+        elif self._goes_on_after(job, outcome):
             failures = {row: _failure(batch.points[row], outcome) for row in range(start, stop)}
             self._rejected.setdefault(batch, {}).update(failures)
         else:
@@ -161,6 +157,10 @@ class Pool(Evaluator):
             self._finished.append(batch)
         if self.listener is not None:
             self._tell_listener(job, failures)
+
+    def _goes_on_after(self, job: Job, outcome: Outcome) -> bool:
+        is_error = outcome.kind == "exception"
+        return self.rejects(outcome.content, job.points) if is_error else self.reject
 
     def _cannot_load(self, error: BaseException) -> None:
         """End the run, even if it rejects points: no worker will be able to evaluate any."""
