@@ -13,6 +13,8 @@ from basin.framework.evidence.stencil import Surroundings
 _FAR = np.array([1e-3, 0.03, 30, 1e3])
 #: and those at which all are tried together before they are said to have no effect.
 _FARTHEST = np.array([-1e6, -1, 1e-6, 1e3, 1e6, 1e9])
+#: A variable that changes the value by less than this share, even from afar, is not used.
+_UNFELT = 1e-9
 
 
 def far_moves(around: Surroundings, variables: Mask) -> Matrix:
@@ -41,10 +43,9 @@ def is_in_a_groove(around: Surroundings) -> bool:
     ends = around.points(np.diag(_multiples(around, _FAR)[2]))
     ends = (ends - around.x)[(np.abs(ends - around.x) > around.sizes).any(axis=1)]
     far, half = around.rises(np.concatenate([ends, 0.5 * ends])).reshape(2, -1)
-    size = abs(around.value)
-    return bool(
-        ((1e-9 * size < np.abs(far)) & (far < size) & (far - half <= 0.1 * np.abs(half))).any()
-    )
+    is_felt = np.abs(far) > _UNFELT * abs(around.value)
+    has_levelled = far - half <= 0.1 * np.abs(half)
+    return bool((is_felt & has_levelled & (far < abs(around.value))).any())
 
 
 def _multiples(around: Surroundings, factors: Vector) -> Matrix:

@@ -104,16 +104,18 @@ def noise_along(
 ) -> Noise:
     """The same for any function, which gives ``base`` at ``x`` and a row for each point."""
     noise, values = _measure(evaluate, x, base, sizes, box)
-    # What varies along a line that has left a cost's own level behind may be the function itself,
-    # in a variable that has shrunk or in a narrow dip.
-    own = np.where(x == 0, sizes, np.minimum(np.abs(x), sizes))
-    for shorter in (own, 1e-2 * own, 1e-4 * own):
-        if base.size > 1 or noise.kind != "noise":
+    if base.size > 1:
+        return noise
+    # What varies along a line may be the function itself, if a variable has shrunk to less than
+    # the line's length or the line has left a narrow dip.
+    own, large = np.where(x == 0, sizes, np.minimum(np.abs(x), sizes)), 1e-3 * abs(base.item())
+    for share in (1.0, 1e-2, 1e-4):
+        has_left = np.abs(values - base).min() > max(_APART * noise.level, large)
+        if noise.kind != "noise" or not (has_left or (share == 1 and noise.level > large)):
             break
-        if np.abs(values - base).min() <= max(_APART * noise.level, 1e-3 * abs(base.item())):
-            break
-        if (shorter < 0.1 * sizes).any():
-            noise, values = _measure(evaluate, x, base, shorter, box)
+        if (share * own < 0.1 * sizes).any():
+            finer, values = _measure(evaluate, x, base, share * own, box)
+            noise = noise if finer.kind in ("flat", "unknown") else finer
     return noise
 
 

@@ -100,8 +100,8 @@ class Survey:
         """Survey the space of a first ``stencil``'s directions."""
         held = self._held(stencil)
         level = self._is_level(stencil) & ~held
-        if self._has_vanished(stencil, held | level):
-            return self._look_far(stencil, level) if level.any() else Finding("minimum")
+        if not level.any() and self._has_vanished(stencil, held):
+            return Finding("minimum")
         finding = self._by_parabolas(stencil, held, level)
         is_precise = self.level <= _PRECISE * self.magnitude
         if finding.kind not in ("slope", "plateau") or level.any() or not is_precise:
@@ -116,17 +116,16 @@ class Survey:
             return finding
         # Very short moves bend enough across a ridge to make a model that seems to fit.
         are_short = len(stencil.moves) > 1 and self.around.reach(stencil.moves).max() > _SHORT
-        is_suspect = finding.kind in ("slope", "plateau") or (
-            finding.kind == "minimum" and are_short
-        )
-        if is_suspect and self.has_a_kink(stencil):
+        suspects = ("slope", "plateau", "minimum") if are_short else ("slope", "plateau")
+        if finding.kind in suspects and self.has_a_kink(stencil):
             finding = Finding("kink")
         weak = self._is_weak(stencil.moves, stencil.bends) & ~held
         if finding.kind == "kink" and self.noise.kind == "noise" and weak.any():
             finding = self._plateau(stencil.moves[weak])  # with steps that the noise did not show
         if level.any():
             far = self._look_far(stencil, level)
-            if far.kind != "minimum" or finding.kind == "minimum":
+            is_met = finding.kind == "minimum" or self._has_vanished(stencil, held | level)
+            if far.kind != "minimum" or is_met:
                 return far
         if self.noise.kind == "steps" and self.level > _FINE_STEPS * self.range:
             return Finding("slope")
@@ -161,7 +160,7 @@ class Survey:
             # A model that cannot show the valley's floor makes short steps, so it is made again.
             if resolved or gain > _LAST_GAIN * self.span or rounds_left < 2:
                 fall = self.descend(step, gain) if gain > 2 * self.level else 0.0
-                if is_near and abs(fall - gain) <= max(self.unseen, self.tolerance, 0.2 * gain):
+                if is_near and abs(fall - gain) <= max(self.unseen, self.tolerance, 0.1 * gain):
                     return Finding("minimum")
                 if fall > 0.5 * self.tolerance or self._follows_lowest(stencil):
                     return Finding("lower")
@@ -197,9 +196,9 @@ class Survey:
         return is_zero(value, first, DOUBLE) and bool((is_pinned | exempt).all())
 
     def _is_weak(self, moves: Matrix, bends: Vector) -> Mask:
-        return (
-            np.abs(bends) < _WEAK * self.span * np.abs(moves / self.around.sizes).max(axis=1) ** 2
-        )
+        """The moves along which the value hardly determines the variables."""
+        lengths = np.abs(moves / self.around.sizes).max(axis=1)
+        return np.abs(bends) < _WEAK * self.span * lengths**2
 
     def has_a_kink(self, stencil: Stencil) -> bool:
         """Whether the value rises in proportion to some move, and not to its square."""

@@ -31,12 +31,13 @@ def has_shrunk(x: Vector, start: Vector, share: float = 1e-2) -> Mask:
     return np.abs(x) < share * sizes_at(x, start)
 
 
-def vanishes_with_them(around: Surroundings, first_cost: float) -> bool:
-    """Whether a tiny value is zero once the variables that have shrunk are. It tries that point."""
+def vanishes_at_zeros(around: Surroundings, first_cost: float) -> bool:
+    """Whether a tiny value is zero once the variables that have shrunk are. If so it goes there."""
     shrunk = has_shrunk(around.x, around.start)
     if not (is_zero(around.value, first_cost, NEARLY_ZERO) and around.x[shrunk].any()):
         return False
-    rise = around.rises(np.array([-around.x * shrunk])).item()
+    move = np.array([-around.x * shrunk])
+    rise = around.rises(move).item()
     if not (rise < 0 and is_beyond_doubt(around.value + rise, first_cost)):
         return False
-    return around.rises(np.array([-around.x * shrunk]), probe=False).item() < 0
+    return around.rises(move, probe=False).item() < 0

@@ -10,11 +10,10 @@ from basin.framework.criteria import Criterion, GradientTolerance, MaxIter
 from basin.framework.evidence.noise import Noise, measure_noise, suit_differences
 from basin.framework.evidence.optional import examining
 from basin.framework.evidence.survey import Finding, Survey
-from basin.framework.evidence.zero import vanishes_with_them
+from basin.framework.evidence.zero import vanishes_at_zeros
 from basin.framework.problem.problem import Problem
 from basin.framework.solver import Solver
 from basin.framework.termination import Stop, TerminationReason
-from basin.solvers.local import kinks
 from basin.solvers.local.divergence import ITERATION_LIMIT
 from basin.solvers.local.examination import (
     MOST_SURVEYS,
@@ -24,6 +23,7 @@ from basin.solvers.local.examination import (
 )
 from basin.solvers.local.gradient_evidence import by_derivatives, by_values
 from basin.solvers.local.gradient_state import GradientState
+from basin.solvers.local.kinks import advance_simplex, simplex_takes_over
 
 #: By default the gradient must be this small, both as it is and relative to the first.
 TOL_GRAD = 1e-6
@@ -137,8 +137,7 @@ class GradientSolver(Solver[GradientStateT]):
         if finding.kind == "lower" and state.surveys < MOST_SURVEYS:
             state.surveys, state.is_stalled = state.surveys + 1, False
             return state.divergence_guard.passed(state.param, state.cost)
-        if finding.kind == "kink" and state.param.size <= kinks.MOST_VARIABLES:
-            state.simplex = kinks.simplex_from(problem, state)
+        if simplex_takes_over(problem, state, finding):
             return None
         stop = verdict_on(problem, finding, noise, state.figures(), state.given())
         if finding.kind != "minimum":
@@ -149,9 +148,9 @@ class GradientSolver(Solver[GradientStateT]):
         return state.evidence if state.is_stalled else None
 
     def _go_on_by_simplex(self, problem: Problem, state: GradientStateT) -> Stop | None:
-        if stop := kinks.advance_simplex(problem, state):
+        if stop := advance_simplex(problem, state):
             self._go_to_best(problem, state)
-            state.simplex, state.is_stalled = None, True
+            state.is_stalled = True
         return stop
 
     def _find(self, problem: Problem, state: GradientStateT) -> tuple[Finding | None, Noise]:
@@ -166,7 +165,7 @@ class GradientSolver(Solver[GradientStateT]):
                 finding = by_derivatives(problem.gradient_batch, survey, state.gradient, hessian)
             if finding.kind != "slope":
                 return finding, noise
-        if vanishes_with_them(around, first_cost):
+        if vanishes_at_zeros(around, first_cost):
             return Finding("minimum"), Noise.of_rounding(0.0)
         noise = measure_noise(problem, x, cost, around.sizes)
         is_suspect = state.is_stalled or noise.kind != "rounding"

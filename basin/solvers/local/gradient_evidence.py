@@ -19,6 +19,8 @@ FEW = 30
 _FLAT = 1e-7
 #: The share of the values' span that a point with a vanished gradient may have left to gain.
 _SETTLED = 1e-7
+#: A bend that adds less than this share of the span, over the variables' sizes, is in doubt.
+_FAINT = 1e-4
 
 
 def is_affordable(n: int, spent: int, differenced: bool) -> bool:
@@ -58,8 +60,13 @@ def by_derivatives(
     if gain > max(survey.tolerance, _SETTLED * survey.span):
         return Finding("lower" if survey.descend(step, gain) > survey.tolerance else "slope")
 
+    # A little off the floor of a curved valley, the Hessian shows a bend that the floor lacks.
+    is_flat, lengths = model.bends <= _FLAT * bend, np.abs(model.axes / sizes).max(axis=1)
+    if (~is_flat & (model.bends < _FAINT * survey.span * lengths**2)).any():
+        return Finding("slope")
+
     # The function does not depend on a direction if the gradient is the same far along it.
-    flat = model.axes[model.bends <= _FLAT * bend]
+    flat = model.axes[is_flat]
     moves = flat * around.reach(flat)[:, np.newaxis]
     if unfelt.any():
         moves = np.concatenate([moves, far_moves(around, unfelt), farthest_moves(around, unfelt)])

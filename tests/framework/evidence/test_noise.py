@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import basin
-from basin.framework.evidence.noise import measure_noise, suit_differences
+from basin.framework.evidence.noise import measure_noise, noise_along, suit_differences
 from basin.framework.problem.problem import Problem
 
 X = np.array([1.3, -0.7, 2.1])
@@ -93,3 +93,23 @@ def test_differences_go_on_with_steps_that_suit_the_noise(kind):
     assert suit_differences(problem, X, value, noise)
     assert not suit_differences(problem, X, value, noise)
     np.testing.assert_allclose(derivative(X, value), truth, atol=5e-3)
+
+
+@pytest.mark.parametrize(
+    ("cost", "x"),
+    [
+        (lambda x: 2 - 1 / (1 + ((x[0] - 230) / 1e-4) ** 2), 230.0),
+        (lambda x: 1 + np.cos(x[0] / 1e-7), np.pi * 1e-7),
+    ],
+    ids=["a narrow dip", "a variable that has shrunk"],
+)
+def test_the_fine_structure_of_a_function_is_not_its_noise(cost, x):
+    x = np.array([x])
+    noise = noise_along(
+        lambda points: np.array([[cost(point)] for point in points]),
+        x,
+        np.array([cost(x)]),
+        np.maximum(x, 1),
+        None,
+    )
+    assert noise.level < 1e-7

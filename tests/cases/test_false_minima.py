@@ -1,0 +1,125 @@
+"""Points that look like minima from nearby, for each kind of evidence, and minima that do not."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+import basin
+from problems.everyday.problem import absolute, slopes_of
+
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+
+WITH_JAC = ["lbfgs+jac", "trust-region+jac"]
+METHODS = ["lbfgs", "bfgs", "trust-region", "nelder-mead", "cma-es", *WITH_JAC]
+each_method = pytest.mark.parametrize("method", METHODS)
+
+
+def minimize(cost, x0, method, **options):
+    if method in WITH_JAC:
+        options["jac"] = lambda x: slopes_of(cost, x, np.ones(x.size))
+    return basin.minimize(cost, x0, method=method.removesuffix("+jac"), seed=1, **options)
+
+
+def misfit(model, t, truth, scatter=0.0):
+    data = model(t, *truth) * (1 + scatter * np.sin(np.arange(t.size) ** 2))
+    return lambda p: np.sum((model(t, *p) - data) ** 2)
+
+
+@each_method
+@pytest.mark.parametrize("unit", [1e-6, 1e-8])
+def test_a_value_in_tiny_units_is_not_zero(method, unit):
+    cost = misfit(lambda t, a, p: a * t**p, np.geomspace(1, 30, 20), [unit, 0.6])
+    result = minimize(cost, [1, 1], method)
+    assert not result.success or result.x[1] == pytest.approx(0.6, abs=1e-3)
+
+
+@pytest.mark.parametrize("method", ["lbfgs", "bfgs"])
+def test_a_value_that_vanishes_with_its_variables_is_not_surveyed(method):
+    def powell(x):
+        squares = (x[0] + 10 * x[1]) ** 2 + 5 * (x[2] - x[3]) ** 2
+        return squares + (x[1] - 2 * x[2]) ** 4 + 10 * (x[0] - x[3]) ** 4
+
+    result = minimize(lambda x: powell(x.reshape(3, 4).T).sum(), [3, -1, 0, 1] * 3, method)
+    assert result.success and result.fun < 1e-8 and result.nfev < 800
+
+
+@each_method
+def test_variables_that_switch_each_other_off_are_not_unused(method):
+    def peak(t, h, m, w, c):
+        return h * np.exp(-0.5 * ((t - m) / w) ** 2) + c
+
+    cost = misfit(peak, np.linspace(9e4, 1.1e5, 30), [1, 1e5, 2e3, 3])
+    result = minimize(cost, [1, 1, 1, 1], method, max_evals=3000)
+    assert not result.success or result.fun < 1e-6
+
+
+@each_method
+def test_a_curve_that_meets_only_one_datum_is_at_no_minimum(method):
+    def logistic(t, h, m, k):
+        return h / (1 + np.exp(-k * (t - m)))
+
+    cost = misfit(logistic, np.linspace(0, 3e5, 25), [3, 1.5e5, 2e-5])
+    result = minimize(cost, [1, 1, 1], method, max_evals=3000)
+    assert not result.success or result.fun < 1e-6
+
+
+@each_method
+def test_a_fit_with_a_product_of_parameters_still_succeeds(method):
+    t = np.linspace(0, 2, 20)
+    cost = misfit(lambda t, a, b, k: a * b * np.exp(-k * t), t, [2, 3, 1.5], scatter=0.05)
+    least = basin.minimize(lambda p: cost([p[0], 1, p[1]]), [6, 1.5], method="bfgs").fun
+    result = minimize(cost, [1, 2, 1], method)
+    assert result.success, result.message
+    assert result.fun == pytest.approx(least)
+
+
+@pytest.mark.parametrize("method", ["lbfgs", "bfgs", "nelder-mead"])
+def test_a_curved_valley_without_an_end_is_no_minimum(method):
+    t = np.linspace(0, 1, 20)
+    data = 0.3 * t + 0.2 * t**3  # which bends the way that no sine does
+
+    def cost(p):
+        return 1 + np.sum((p[0] * np.sin(p[1] * t) - data) ** 2)
+
+    assert not minimize(cost, [1, 1], method, max_evals=5000).success
+
+
+def deviations(n, seed, largest):
+    """A polynomial's absolute deviations, and their least sum or maximum."""
+    t = np.linspace(0, 2, 10)
+    terms, data = np.vander(t, n), np.exp(t) + 0.2 * np.random.default_rng(seed).normal(size=10)
+
+    def cost(p):
+        misses = absolute(terms @ p - data)
+        return misses.max() if largest else misses.sum()
+
+    # The best curve meets n of the data, or misses n + 1 alike to alternate sides.
+    rows = np.column_stack([terms, np.zeros(10)]) if largest else terms
+    corners = []
+    for chosen in map(list, itertools.combinations(range(10), rows.shape[1])):
+        system = rows[chosen]
+        system[:, n:] = (-1) ** np.arange(len(chosen))[:, np.newaxis]
+        corners.append(np.linalg.solve(system, data[chosen])[:n])
+    return cost, min(map(cost, corners))
+
+
+@pytest.mark.parametrize("method", ["lbfgs", "bfgs", "nelder-mead", "lbfgs+jac"])
+@pytest.mark.parametrize("largest", [False, True], ids=["sum", "maximum"])
+@pytest.mark.parametrize("n", [2, pytest.param(4, marks=pytest.mark.slow)])
+def test_a_minimum_at_a_kink_is_reached_and_is_a_success(method, largest, n):
+    cost, least = deviations(n, n, largest)
+    result = minimize(cost, np.zeros(n), method)
+    assert result.success, result.message
+    assert result.fun == pytest.approx(least, rel=1e-4)
+
+
+def test_a_simplex_that_has_taken_over_resumes_bit_for_bit(tmp_path):
+    cost, _ = deviations(2, 2, False)
+    whole = minimize(cost, [0, 0], "lbfgs")
+    assert "simplex went on" in whole.message
+    options = {"checkpoint": tmp_path / "run.db"}
+    part = minimize(cost, [0, 0], "lbfgs", max_evals=whole.nfev - 60, **options)
+    assert not part.success and part.state.simplex is not None
+    rest = minimize(cost, [0, 0], "lbfgs", **options)
+    assert (rest.fun, rest.nfev, rest.message) == (whole.fun, whole.nfev, whole.message)
