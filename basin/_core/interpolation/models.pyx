@@ -91,6 +91,7 @@ cdef class Models:
     def offset(self):
         """How far the centre has moved since the last factorisation. Rounding grows with it."""
         cdef double total = 0
+        cdef Py_ssize_t i
         for i in range(self.n):
             total += self.lagrange.y[i, self.lagrange.centre] ** 2
         return sqrt(total)
@@ -106,11 +107,7 @@ cdef class Models:
     @property
     def spread(self):
         """By how much the merits of the points differ."""
-        cdef double highest = -INFINITY
-        cdef Py_ssize_t j
-        for j in range(self.lagrange.count):
-            highest = max(highest, self.merit_of(&self._values[j, 0]))
-        return highest - self.merit_of(&self._values[self.lagrange.centre, 0])
+        return max(map(self.merit_at, np.asarray(self._values)[: self.count])) - self.merit
 
     def values_at(self, cnp.ndarray x):
         """The value of each model at a point."""

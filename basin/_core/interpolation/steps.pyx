@@ -41,14 +41,15 @@ cdef class Steps(Models):
     Attributes:
         length: That of the last step.
         gain, relief: By how much the models expect it to lower the objective and the violation.
-        shift: The multiplier of its trust region.
+        shift: The multiplier of the trust region in the last step downhill.
     """
 
     cdef Subproblem subproblem
     cdef double[::1] _lower, _upper, step, other, levels
     cdef double[:, ::1] _wall_points, _wall_normals, jacobian
     cdef public Py_ssize_t walls
-    cdef readonly double length, gain, relief, shift
+    cdef public double shift
+    cdef readonly double length, gain, relief
 
     def __init__(self, size, n, functions, inequalities, capacity):
         Models.__init__(self, size, n, functions, inequalities, capacity)
@@ -66,7 +67,7 @@ cdef class Steps(Models):
             "wall_points": self._wall_points, "wall_normals": self._wall_normals,
         }
         saved = {name: np.asarray(array) for name, array in arrays.items()}
-        return Models.save(self) | saved | {"walls": self.walls}
+        return Models.save(self) | saved | {"walls": self.walls, "shift": self.shift}
 
     def downhill(self, double radius):
         """The end of the trust-region step; None if it is not finite."""

@@ -9,12 +9,12 @@ import numpy as np
 
 from basin._core.local.line import ROUNDING
 from basin.framework.evidence.stencil import sizes_at
-from basin.framework.evidence.survey import is_zero
+from basin.framework.evidence.zero import is_zero
 from basin.solvers.interpolation.merit import downhill_step, reweigh
 from basin.solvers.interpolation.state import Descent, DfoState, Trial
 from basin.solvers.interpolation.walls import set_walls
 
-#: A step has failed if it keeps less than the first share of its promise, and is good above the second.
+#: A step has failed below the first share of its promise, and is good above the second.
 _POOR, _GOOD = 0.1, 0.7
 #: What a failed step does to the radius, and a good one to its own length.
 _SHRINK, _GROW = 0.7, 2.0
@@ -28,6 +28,10 @@ _FAR_RADII, _FAR_RESOLUTIONS = 2.0, 10.0
 _ENOUGH_PER_VARIABLE = 3
 #: The finest resolution, as a share of the variables' sizes, and the finest that tol_x can ask for.
 _FINEST, _LAST_DIGITS = 1e-8, 1e-14
+#: The finest in the models' coordinates, well before its fourth power underflows.
+_FINEST_OF_ALL = 1e-30
+#: A cost that has fallen to this share of the first may be zero, so it is examined at once.
+_ZERO = 1e-20
 #: Errors that fall by less than this from one resolution to the next suggest noise. Those of a
 #: smooth function fall a thousandfold, and those at a kink tenfold.
 _SUSPECT = 0.2
@@ -137,20 +141,23 @@ def _is_worth_trying(descent: Descent, trial: Trial) -> bool:
 
 def _has_settled(state: DfoState, descent: Descent) -> bool:
     """Whether a finer resolution would be of no use."""
-    model, x = descent.model, state.param
+    model, x, first_cost = descent.model, state.param, state.divergence_guard.first_cost
     if model.spread <= 10 * ROUNDING * abs(model.merit):
         return True
     if model.violation > _STUCK_OUTSIDE * descent.resolution:
         return True
     if state.tol_x:
         finest = np.maximum(state.tol_x, _LAST_DIGITS * np.abs(x))
-    elif model.functions == 1 and is_zero(state.cost, state.divergence_guard.first_cost, 1e-20):
+    elif is_zero(state.cost, first_cost, _ZERO) and not (state.restarts or model.violation):
         return True
     else:
         # First steps that are much shorter than a variable say that its size is an offset.
         sizes = np.minimum(sizes_at(x, state.start), np.maximum(state.steps, 1e-4 * np.abs(x)))
         finest = _FINEST * sizes
-    return not (model.extents(descent.resolution) > finest).any() or descent.resolution < 1e-30
+    return (
+        not (model.extents(descent.resolution) > finest).any()
+        or descent.resolution < _FINEST_OF_ALL
+    )
 
 
 def _suggests_noise(state: DfoState, descent: Descent) -> bool:

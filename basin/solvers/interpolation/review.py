@@ -12,6 +12,7 @@ import numpy as np
 from basin._typing import Matrix
 from basin.framework.evidence import verdict
 from basin.framework.evidence.noise import Noise, noise_along
+from basin.framework.evidence.optional import examining
 from basin.framework.evidence.stencil import sizes_at
 from basin.framework.evidence.survey import span_of
 from basin.framework.problem.problem import Problem
@@ -31,6 +32,8 @@ _MOST_FUTILE = 2
 _SHORTER = 0.3
 #: How often the search begins again after an end that is infeasible, or above the best point.
 _MOST_SETBACKS = 3
+#: How often it may have crawled before it gives up.
+_MOST_CRAWLS = 1
 #: A restart from a lower point has at least this share of the first steps.
 _LEAST_STEPS = 1e-6
 
@@ -39,7 +42,8 @@ def review(problem: Problem, state: DfoState, descent: Descent) -> Stop | None:
     """End the run, or else ask for a restart, or else lower the resolution."""
     best = state.evaluation_log.best
     if not descent.has_settled:
-        noise = _noise_of_merit(problem, state, descent)
+        with examining(problem, state.param):
+            noise = _noise_of_merit(problem, state, descent)
         if not descent.usual_error <= _EXPLAINED * noise.level:
             lower_resolution(descent)
             state.noise, descent.earlier_error = None, math.inf
@@ -124,11 +128,14 @@ def _seek_feasibility(problem: Problem, state: DfoState, descent: Descent) -> St
 def _examine(problem: Problem, state: DfoState, descent: Descent) -> Stop | None:
     """Survey the best point. Begin again from a lower one, or where no model fits."""
     before = state.best_param.copy()
-    finding, noise = survey_best(problem, state, descent)
+    with examining(problem, before):
+        finding, noise = survey_best(problem, state, descent)
     x, cost, guard = state.best_param, state.best_cost, state.divergence_guard
     negligible = max(8 * noise.level, 1e-7 * span_of(cost, guard.first_cost))
     has_gained = state.cost_before_restart - cost > negligible
     goes_on = finding.kind == "lower" or (finding.kind not in ("minimum", "plateau") and has_gained)
+    if finding.kind != "minimum" and state.crawls > _MOST_CRAWLS:
+        return verdict.STILL_FALLING
     if goes_on and state.restarts < MOST_SURVEYS:
         share = 1.0
         if finding.kind == "lower":

@@ -63,9 +63,9 @@ def _steps(descent: Descent, count: int) -> list[Trial]:
             trial = step(ratio * longest.radius)
             if trial is not None and trial.length > 1.01 * longest.length:
                 steps.append(longest := trial)
-        if shortest.length > _NEAREST * descent.resolution:
-            if (trial := step(shortest.length / ratio)) is not None:
-                steps.append(shortest := trial)
+        may_shorten = shortest.length > _NEAREST * descent.resolution
+        if may_shorten and (trial := step(shortest.length / ratio)) is not None:
+            steps.append(shortest := trial)
         if len(steps) == before:
             break
     return steps[:count]

@@ -13,6 +13,7 @@ from basin import _checks
 from basin._core.local.line import ROUNDING
 from basin._typing import Vector
 from basin.framework.criteria import Criterion, MaxIter
+from basin.framework.evidence.survey import span_of
 from basin.framework.problem.problem import Problem
 from basin.framework.solver import Solver
 from basin.framework.termination import ALL_FIXED, Stop, TerminationReason
@@ -28,10 +29,12 @@ from basin.solvers.local.examination import MOST_SURVEYS
 
 #: The models are refitted when their centre has moved this many radii, lest rounding grow.
 _DRIFT = 30
-#: After this many points a variable at one resolution the merit stays as it is, so no run can cycle.
+#: After this many points a variable at one resolution the weights stay, so that no run can cycle.
 _UNSETTLED = 30
 #: How many errors are kept, and how many rejected points for each variable.
 _ERRORS, _REJECTED = 5, 3
+#: A run crawls if this many iterations a variable gain less than this share of the values' span.
+_STRETCH, _CRAWL = 100, 1e-6
 #: Beyond this many times the start, rounding hides whether a point keeps to the constraints.
 _CONSTRAINED_REACH = 1e14
 
@@ -138,6 +141,8 @@ def _step(problem: Problem, state: DfoState, descent: Descent) -> Stop | None:
     if state.seeks_feasibility and state.evaluation_log.best.feasible:
         state.seeks_feasibility = False
         state.restart_at(state.best_param, model.extents(descent.radius))
+    elif _is_crawling(state):
+        descent.trials, descent.has_settled = [], True
     elif _reshape_if_due(descent):
         _plan(problem, state, descent, failed, exhausted)
     elif state.restarts < MOST_SURVEYS:  # the points have come to lie in a plane
@@ -171,6 +176,16 @@ def _follow(state: DfoState, model: InterpolationModel) -> Stop | None:
     x, values = model.centre
     state.move_to(x, values.item(0))
     return state.divergence_guard.passed(x, state.cost)
+
+
+def _is_crawling(state: DfoState) -> bool:
+    """Whether a long stretch of iterations has just ended with next to no gain."""
+    if state.nit < state.milestone[0] + _STRETCH * (state.param.size + 1):
+        return False
+    gain, state.milestone = abs(state.milestone[1] - state.cost), (state.nit, state.cost)
+    is_slow = gain < _CRAWL * span_of(state.cost, state.divergence_guard.first_cost)
+    state.crawls += is_slow
+    return is_slow
 
 
 def _reshape_if_due(descent: Descent) -> bool:

@@ -92,6 +92,8 @@ class DfoState(State):
         seeks_feasibility: Whether the objective is ignored until a point is feasible.
         noise: That which last ended a descent, and ``noisy_cost`` the cost there.
         futile: How many descents in a row have ended in noise with no gain beyond it.
+        milestone: The iteration and the cost at which the progress was last judged.
+        crawls: How often it was found to be negligible.
         cost_before_restart: The best cost when the search last began again for want of evidence.
     """
 
@@ -102,7 +104,8 @@ class DfoState(State):
         self.tol_x = _checks.tolerance("tol_x", tol_x)
         self.descent: Descent | None = None
         self.restart: tuple[Vector, Vector] | None = None
-        self.restarts = self.setbacks = self.futile = 0
+        self.restarts = self.setbacks = self.futile = self.crawls = 0
+        self.milestone = 0, math.inf
         self.seeks_feasibility = False
         self.noise: Noise | None = None
         self.noisy_cost = self.cost_before_restart = math.inf
