@@ -12,9 +12,9 @@ from basin import TerminationReason
 
 GRADIENT = ["lbfgs", "bfgs", "gradient-descent", "trust-region"]
 CONSTRAINED = ["sqp", "augmented-lagrangian", "barrier"]
-LOCAL = [*GRADIENT, "nelder-mead"]
+LOCAL = [*GRADIENT, "nelder-mead", "dfo"]
 each_local = pytest.mark.parametrize("method", LOCAL)
-each_constrained = pytest.mark.parametrize("method", CONSTRAINED)
+each_constrained = pytest.mark.parametrize("method", [*CONSTRAINED, "dfo"])
 each_method = pytest.mark.parametrize("method", LOCAL + CONSTRAINED)
 
 
@@ -174,8 +174,9 @@ def test_a_simplex_succeeds_at_a_kink():
     np.testing.assert_allclose(result.x, [1, 2], atol=1e-5)
 
 
-@each_constrained
-@pytest.mark.parametrize("jac", [None, lambda x: x[::-1]])
+@pytest.mark.parametrize(
+    ("method", "jac"), [("dfo", None), *itertools.product(CONSTRAINED, [None, lambda x: x[::-1]])]
+)
 def test_a_constrained_maximum_is_left(method, jac):
     line = LinearConstraint([[1, 1]], 5, 5)
     result = basin.minimize(
@@ -210,7 +211,7 @@ def test_a_start_where_every_gradient_vanishes(method, inner):
     assert result.fun == pytest.approx(0.5)
 
 
-@pytest.mark.parametrize("method", [*CONSTRAINED, "cma-es"])
+@pytest.mark.parametrize("method", [*CONSTRAINED, "cma-es", "dfo"])
 @pytest.mark.parametrize("factor", [1e10, 1e14])
 def test_a_constraint_with_large_terms(method, factor):
     circle = {"type": "eq", "fun": lambda x: factor * (x @ x - 1)}

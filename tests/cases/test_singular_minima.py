@@ -16,13 +16,17 @@ MINIMA = {
 
 
 @pytest.mark.parametrize("name", MINIMA)
-@pytest.mark.parametrize("method", ["lbfgs", "bfgs", "trust-region", "nelder-mead", "cma-es"])
+@pytest.mark.parametrize(
+    "method", ["lbfgs", "bfgs", "trust-region", "nelder-mead", "dfo", "cma-es"]
+)
 def test_a_singular_minimum_is_a_success(method, name):
     result = basin.minimize(MINIMA[name], [3, 2, 1.5], method=method, seed=1)
     assert result.success and result.fun < 1 + 1e-7
 
 
-@pytest.mark.parametrize("method", ["lbfgs", "bfgs", "trust-region", "nelder-mead", "cma-es"])
+@pytest.mark.parametrize(
+    "method", ["lbfgs", "bfgs", "trust-region", "nelder-mead", "dfo", "cma-es"]
+)
 def test_a_stall_on_a_ridge_of_absolute_deviations_is_no_success(method):
     t = np.array([0.5, 1, 2, 5, 10, 20, 50])
     y = 12 * t / (4 + t) * (1 + 0.02 * np.random.default_rng(7).normal(size=t.size))
