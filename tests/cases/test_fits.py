@@ -281,14 +281,21 @@ def test_a_noisy_model_succeeds_within_its_noise(method):
 
 def everyday_fit(family, seed, method):
     problem = draw(family, seed)
+    box = None if problem.bounds is None else tuple(problem.bounds)
     model, t = lambda _, *x: problem.observed(np.array(x)), np.arange(problem.data.size)
-    return problem, basin.curve_fit(model, t, problem.data, problem.x0, method=method)
+    return problem, basin.curve_fit(model, t, problem.data, problem.x0, method=method, bounds=box)
 
 
 @DAMPED
 def test_a_rise_that_rounding_feigns_after_a_run_off_is_no_minimum(method):
     problem, result = everyday_fit("sigmoid", 1000746, method)
     assert not result.success or problem.value(result.x) <= problem.resolution
+
+
+def test_a_plateau_on_a_bound_is_no_minimum():
+    problem, result = everyday_fit("decay", 200270, "trf")
+    assert result.success
+    np.testing.assert_allclose(result.x, problem.truth, rtol=1e-6)
 
 
 @DAMPED

@@ -166,6 +166,27 @@ def jumps(problem: Problem, state: LeastSquaresState, norms: Vector, stuck: bool
     return without_slope(problem, state, probed)
 
 
+def false_slopes(problem: Problem, state: LeastSquaresState, held: Mask | None) -> Mask | None:
+    """The parameters that a bound holds by a slope which only long probes have shown; or None.
+
+    On a plateau the probes grow until they reach its edge, and a shorter one shows no such slope.
+    """
+    x, box, learnt = state.param, problem.box, problem.log.differences
+    is_differenced = state.jacobian_error > rank.EXACT and type(state.jacobian) is np.ndarray
+    if held is None or box is None or not is_differenced or state.noise_norm:
+        return None
+    steps, norms = learnt.central_steps("residual", x), state.workspace.norms
+    usual = learnt.precision("residual") ** (1 / 3) * sizes_of(x, state.rescue.start)
+    found = held & (steps > 100 * usual) & (norms > 0)
+    for j in np.flatnonzero(found).tolist():
+        point = x.copy()
+        point[j] += steps[j] / (30 if x[j] - box.lower[j] < box.upper[j] - x[j] else -30)
+        point = box.clip(point)
+        change = problem.residual_batch(point[np.newaxis])[0] - state.residual
+        found[j] = np.linalg.norm(change) < 0.1 * norms[j] * abs(point[j] - x[j])
+    return found if found.any() else None
+
+
 def without_slope(problem: Problem, state: LeastSquaresState, among: Mask) -> Mask | None:
     """Those parameters of which a short step to one side changes nothing at all; or None."""
     x, found = state.param, np.zeros(among.size, bool)

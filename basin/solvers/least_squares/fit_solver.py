@@ -177,7 +177,7 @@ class FitSolver(Solver[LeastSquaresState]):
             if not problem.log.differences.take_magnitude("residual", x, largest_term(jacobian, x)):
                 break
             jacobian = problem.jacobian(x, state.residual)
-        return rank.without_mere_noise(jacobian, state.column_noise(x))
+        return without_mere_noise(problem, state, jacobian, x)
 
     def keep_jacobian(self, problem: Problem, state: LeastSquaresState, jacobian: Any) -> None:
         """Put the Jacobian at ``state.param`` in the state."""
@@ -272,6 +272,18 @@ class FitSolver(Solver[LeastSquaresState]):
 def largest_term(jacobian: Any, x: Vector) -> float:
     """The largest product of a parameter and a derivative by it."""
     return float(abs(jacobian * x).max())
+
+
+@np.errstate(all="ignore")
+def without_mere_noise(problem: Problem, state: LeastSquaresState, jacobian: Any, x: Vector) -> Any:
+    """A dense Jacobian at ``x``, with zeros for the columns that the noise accounts for."""
+    if type(jacobian) is not np.ndarray:
+        return jacobian
+    noise = state.column_noise(x)
+    if (box := problem.box) is not None:  # differences to one side have √13 times the noise
+        steps = problem.log.differences.central_steps("residual", x)
+        noise = np.where(np.minimum(x - box.lower, box.upper - x) < steps, 13**0.5 * noise, noise)
+    return np.where(np.linalg.norm(jacobian, axis=0) <= rank.NOISE_MARGIN * noise, 0.0, jacobian)
 
 
 def take_noise(problem: Problem, state: LeastSquaresState, noise: Noise) -> bool:

@@ -18,7 +18,7 @@ LARGEST_SPARSE_COVARIANCE = 1000
 # A singular value counts if it is this many times the error of the unit columns.
 _MARGIN = 20
 # Or this many times their measured noise, whose level is itself known to a factor of about two.
-_NOISE_MARGIN = 3
+NOISE_MARGIN = 3
 
 
 class Spectrum(NamedTuple):
@@ -63,19 +63,11 @@ def deficiency_under_noise(model: DenseModel, noise: Vector, error: float) -> Sp
     left, values, right = np.linalg.svd(factor)
     errors = np.divide(noise, model.norms, out=np.zeros(held.size), where=~held)
     least = _MARGIN * min(error, COARSEST)  # below which steps leave a direction out
-    counts = values > np.maximum(_NOISE_MARGIN * np.linalg.norm(right * errors, axis=1), least)
+    counts = values > np.maximum(NOISE_MARGIN * np.linalg.norm(right * errors, axis=1), least)
     if counts.all():
         return None
     order = np.argsort(~counts, kind="stable")
     return Spectrum(left[:, order], values[order], right[order], int(counts.sum()))
-
-
-@np.errstate(all="ignore")
-def without_mere_noise(jacobian: Any, noise: Vector) -> Any:
-    """A dense Jacobian with zeros for the columns that their ``noise`` accounts for."""
-    if type(jacobian) is not np.ndarray:
-        return jacobian
-    return np.where(np.linalg.norm(jacobian, axis=0) <= _NOISE_MARGIN * noise, 0.0, jacobian)
 
 
 def sparse_spectrum(unit_matrix: Any, held: Mask, error: float) -> Spectrum:

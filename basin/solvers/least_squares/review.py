@@ -21,6 +21,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from basin._core.least_squares.dense_model import DenseModel
+from basin._typing import Mask
 from basin.framework.evidence import verdict
 from basin.framework.evidence.noise import Noise, measure_noise
 from basin.framework.evidence.optional import examining
@@ -35,7 +36,7 @@ from basin.solvers.least_squares.convergence import (
     noise_of_squares,
 )
 from basin.solvers.least_squares.doubt import Doubt
-from basin.solvers.least_squares.fit_solver import LeastSquaresState, take_noise
+from basin.solvers.least_squares.fit_solver import LeastSquaresState, take_noise, without_mere_noise
 from basin.solvers.least_squares.rescue import Rescue, begin, next_task, review_trial
 
 if TYPE_CHECKING:
@@ -123,6 +124,8 @@ def _review(
         return stop
 
     held = None if problem.box is None else solver.held(problem.box, state, model)
+    if not vanished and _ignore_slopes(state, doubts.false_slopes(problem, state, held)):
+        return None
     if stop and succeeded and (vanished or is_all_noise(state, noise)):
         return doubts.with_note(
             stop, space, doubts.doubt_at(state, model, rescue.start, held, False)
@@ -176,7 +179,7 @@ def _differentiate_at_start(solver: "Method", problem: Problem, state: LeastSqua
         residual = problem.residual_batch(rescue.start[np.newaxis])[0]
         jacobian = problem.jacobian(rescue.start, residual)
         if state.noise_norm:
-            jacobian = rank.without_mere_noise(jacobian, state.column_noise(rescue.start))
+            jacobian = without_mere_noise(problem, state, jacobian, rescue.start)
         model, spectrum = solver.model_of(jacobian, residual), None
         if type(model) is DenseModel and np.isfinite(residual).all():
             error = min(state.jacobian_error, rank.COARSEST)
@@ -211,9 +214,14 @@ def _reach(state: LeastSquaresState) -> float:
 
 def _find_jumps(problem: Problem, state: LeastSquaresState, stuck: bool) -> bool:
     """Whether some parameters turn out to act by jumps. The descent then goes on without them."""
-    rescue, norms = state.rescue, state.region.full_model.norms
-    if (found := doubts.jumps(problem, state, norms, stuck)) is None:
+    return _ignore_slopes(state, doubts.jumps(problem, state, state.region.full_model.norms, stuck))
+
+
+def _ignore_slopes(state: LeastSquaresState, found: Mask | None) -> bool:
+    """Take the differences in the ``found`` parameters as 0 from now on, if there are any."""
+    if found is None:
         return False
+    rescue = state.rescue
     rescue.jumping = found if rescue.jumping is None else found | rescue.jumping
     rescue.cost, rescue.stop, state.region, state.workspace = math.inf, None, None, None
     return True
@@ -234,7 +242,7 @@ def _verdict(problem: Problem, state: LeastSquaresState, stop: Stop, doubt: Doub
     if rescue.noise and doubt.rank == doubt.dead.size and _reach(state) < 1:
         # Noise can hide a rise. It must then do that no other descent has ended lower.
         promise = state.region.full_step.predicted
-        if unmoved and promise < min(0.02 * state.cost, 10 * rescue.margin):
+        if unmoved and promise < min(0.02 * state.cost, 3 * rescue.margin):
             return stop
         return verdict.stuck(rescue.noise, f"a full step promises a gain of {promise:.3g}")
     same_everywhere = not doubt.tied.any() or rescue.is_structural(doubt)
