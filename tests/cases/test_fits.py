@@ -90,7 +90,7 @@ def test_so_it_is_on_a_log_scale_and_with_a_fixed_parameter(method):
         assert_right(result, "lm", truth)
 
 
-@pytest.mark.parametrize("method", [None, "dfo"])
+@pytest.mark.parametrize("method", [None, pytest.param("dfo", marks=pytest.mark.slow)])
 def test_exact_decays_from_ones(method):
     random = np.random.default_rng(0)
     grid = [*itertools.product([0.1, 10, 1000], [0.01, 0.5, 2, 20], [0, 10, -100], [2, 8])]

@@ -9,6 +9,7 @@ from basin._core.least_squares.interpolant import Interpolant, rescale_region
 from basin._core.least_squares.linear_model import half_squared_norm, length_of
 from basin._core.least_squares.region import moved
 from basin._typing import Vector
+from basin.framework.differences.step_sizes import DOUBLE
 from basin.framework.record import Record
 from basin.framework.space.box import Box
 from basin.solvers.least_squares.first_points import Axes
@@ -107,8 +108,9 @@ class Model:
             pulls = np.abs(residual if weights is None else weights * residual)
             self.cost_noise = length_of(pulls + np.abs(noise), noise)
         self.full = self._linear = linear = DenseModel(self.interpolant.jacobian, residual, weights)
-        if box is not None and (held := held_by_bounds(box, around.x, self.cost, linear)).any():
-            self._linear = linear = linear.restricted(held)
+        if box is not None:
+            held = held_by_bounds(box, around.x, DOUBLE * self.cost, linear)
+            self._linear = linear = linear.restricted(held) if held.any() else linear
         if not linear.least_singular_value() > 1e-12:
             # So slight a ridge only picks the shortest of the steps that are equally good.
             ridge = (1e-12 * norm(linear.norms / around.scale) * around.scale) ** 2

@@ -36,7 +36,9 @@ class Trf(LevenbergMarquardt):
 
     def held(self, box: Box, state: LeastSquaresState, model: LinearModel) -> Mask | None:
         x = state.param
-        held = held_by_bounds(box, x, state.cost, model)
+        # Luck decides which of the points within a few times the cost's noise is the lowest.
+        luck = 6 * state.noise_norm * math.sqrt(2 * state.cost / state.residual.size)
+        held = held_by_bounds(box, x, max(DOUBLE * state.cost, luck), model)
         if not model.finite and state.previous_param is not None:
             # It was driven onto a bound where its slope is infinite, as that of √x is at 0.
             held |= np.isnan(model.norms) & ((x == box.lower) | (x == box.upper))
@@ -52,11 +54,14 @@ class Trf(LevenbergMarquardt):
 
 
 @np.errstate(all="ignore")
-def held_by_bounds(box: Box, x: Vector, cost: float, model: LinearModel) -> Mask:
-    """The variables that are fixed, or that the gradient pushes against a bound."""
+def held_by_bounds(box: Box, x: Vector, unseen: float, model: LinearModel) -> Mask:
+    """The variables that are fixed, or that the gradient pushes against a bound.
+
+    A variable is at its bound if to go there would gain no more than ``unseen``.
+    """
     gap, slope = _gap(box, x, model.gradient), abs(model.gradient)
     # Too close to the bound for the cost to tell, and not for lack of a slope.
-    return (gap * slope <= DOUBLE * cost) & (gap * model.norms * model.norms < slope) | box.fixed
+    return (gap * slope <= unseen) & (gap * model.norms * model.norms < slope) | box.fixed
 
 
 @np.errstate(all="ignore")
