@@ -28,7 +28,7 @@ from tests.programs import PACKAGE
 pytestmark = pytest.mark.filterwarnings("ignore:.* encountered in :RuntimeWarning")
 
 METHODS = sorted({*methods_that_honour("bounds"), *methods_that_honour("jac")})
-FITS = ["lm", "trf", "gauss-newton"]
+FITS = ["lm", "trf", "gauss-newton", "dfo"]
 EXTREMES = [0.0, -0.0, 5e-324, 1e-200, 1e200, 1.7e308, -1.7e308, math.inf, -math.inf, math.nan]
 
 LAYOUTS = {
