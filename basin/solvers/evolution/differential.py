@@ -1,6 +1,8 @@
 """Differential evolution with success-history adaptation and a shrinking population.
 
 It is jSO (Brest, Maučec and Bošković 2017), which refines L-SHADE (Tanabe and Fukunaga 2014).
+Those are made for 10,000 evaluations a variable. To suit any budget, the first population here
+grows with its square root, and shrinks with the square of the share that is left.
 """
 
 import math
@@ -24,7 +26,9 @@ _FIRST_MEMORY = [(0.3, 0.8)] * 4 + [(0.9, 0.9)]
 _FEWEST = 4
 #: Without a budget, the settings change over this many generations as they would over a budget.
 _GENERATIONS = 300
-#: The first population is chosen for these evaluations per variable if there is no limit to them,
+#: The first population is this many times the square root of the evaluations.
+_MEMBERS = 0.9
+#: It is chosen for these evaluations per variable if there is no limit to them,
 _AMPLE = 2000
 #: or for these under a limit of time, until the pace is known.
 _SCARCE = 100
@@ -38,6 +42,7 @@ class DifferentialSampler(PopulationSampler):
     Attributes:
         progress: The share of its budget that the run has spent.
         began_at: The share of the search's budget that had gone when it began.
+        usual_size: The population that it began with.
         first_size, last_size: The population at a progress of 0 and of 1.
         memory: Rows of the means of F and CR that have been successful, and ``cell`` the next.
         archive: Parents that have been beaten.
@@ -143,7 +148,7 @@ class DifferentialEvolution(SamplingSolver[PopulationState]):
         return DifferentialSampler(start)
 
     def default_popsize(self, n: int) -> int:
-        is_timed = self.budgets.seconds < math.inf
+        is_timed = self.budgets.seconds < self.budgets.evaluations == math.inf
         return self._popsize_for(n, _SCARCE * n if is_timed else math.inf)
 
     def next_iter(self, problem: Problem, state: PopulationState) -> Stop | None:
@@ -158,8 +163,10 @@ class DifferentialEvolution(SamplingSolver[PopulationState]):
         budgets, first = self.budgets, state.start
         spent, affordable = budgets.share_spent(state), budgets.affordable(state)
         growth, share = 1.0, self.share_of_round(problem)
-        if self.popsize is None and affordable < math.inf:  # which may differ from what was thought
-            growth = max(self._popsize_for(first.domain.n, affordable), share) / first.popsize
+        if self.popsize is None:  # the pace, or a resumed run's budget, may call for another
+            n = first.domain.n
+            size = self._popsize_for(n, affordable) if spent else self.default_popsize(n)
+            growth = max(size, share) / first.popsize
         for run in state.sampler.runs:
             core = run.core
             core.fill_rounds(share)
@@ -177,4 +184,4 @@ class DifferentialEvolution(SamplingSolver[PopulationState]):
     def _popsize_for(self, n: int, evaluations: float) -> int:
         evaluations = min(evaluations, self.budgets.evaluations)
         evaluations = _AMPLE * n if evaluations == math.inf else min(evaluations, 5 * _AMPLE * n)
-        return max(round(0.9 * math.sqrt(evaluations)), 2 * _FEWEST)
+        return max(round(_MEMBERS * math.sqrt(evaluations)), 2 * _FEWEST)
