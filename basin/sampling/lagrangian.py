@@ -93,7 +93,7 @@ class AdaptiveLagrangian(Record):
         return bool(usable.size < values.size or usable.min() < usable.max())
 
     def is_running_off(self) -> bool:
-        """Whether the violation has grown far beyond the first, since f falls faster than H rises."""
+        """Whether the violation is far above the first, since f outruns the penalty."""
         if self.last is None:
             return False
         return self._largest_violation(self.last[1]) > _RUNNING_OFF * self.first_violation
