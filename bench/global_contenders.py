@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 import basin
 from basin._typing import Vector
+from basin.api.methods.table import TABLE
 from bench.global_problems import Problem
 
 
@@ -137,6 +138,12 @@ def _basin(**options: Any) -> Callable[[Trial, int], object]:
     return run
 
 
+def radial(trial: Trial, seed: int) -> None:
+    """The radial-basis search, which is no method of ``minimize`` unless it is given a name."""
+    TABLE.setdefault("radial", "basin.solvers.radial.solver:RadialSearch")
+    _basin(method="radial")(trial, seed)
+
+
 PEERS = {
     "jso": Contender("minionpy, jSO", _minion("jSO"), 200),
     # jSO's own population is meant for 10,000 evaluations a variable.
@@ -158,5 +165,6 @@ OURS = {
     ),
     "bipop": Contender("basin, BIPOP", _basin(restarts="bipop")),
     "portfolio": Contender("basin, portfolio", _basin(method="portfolio")),
+    "radial": Contender("basin, radial-basis search", radial, most=20),
 }
 CONTENDERS = PEERS | OURS
