@@ -142,7 +142,7 @@ def _place_of_check(x: Any, bounds: Any) -> tuple[Space, Vector, Box | None]:
     if not isinstance(x, Mapping):
         point = read_start("x", x)
         return UNNAMED, point, box_from_pairs(bounds, point)
-    space, point, box, integer, _ = named_variables("x", x, bounds=bounds)
+    space, point, box, integer, *_ = named_variables("x", x, bounds=bounds)
     lower, upper = (-np.inf, np.inf) if box is None else (box.lower, box.upper)
     if space.log_scale is not None:  # differences must not step to 0 or below
         lower = np.full(point.size, lower)
