@@ -154,11 +154,10 @@ def _band(result: basin.Result, x: Vector, curves: Matrix, level: float | None) 
         band = np.reshape(band_of(finished_fit(result), x, level), (2, *curves.shape))
     except Exception:  # As for the curve. And the fit may have ended early, or have lost its model.
         return None
-    # A model that ignores the order of its argument gives values that belong elsewhere.
-    is_amiss = (band[0].real > curves.real + 1e-6 * abs(curves)) | (
-        band[1].real < curves.real - 1e-6 * abs(curves)
-    )
-    return None if is_amiss.any() or not np.isfinite(band).any() else band
+    # A model that fails on other places than its data's may not heed their order either.
+    with np.errstate(invalid="ignore"):
+        is_elsewhere = np.abs(band.mean(axis=0) - curves) > 1e-3 * np.abs(curves).max()
+    return None if is_elsewhere.any() or not np.isfinite(band).any() else band
 
 
 def _residuals_alone(result: basin.Result) -> "Figure":

@@ -10,7 +10,7 @@ import numpy as np
 import basin
 from basin._typing import Vector
 from basin.api.fit.estimate import checked_level, quantile_of, range_of, warn_of
-from basin.api.fit.intervals import profiles_of
+from basin.api.fit.intervals import Profiles, profiles_of
 from basin.api.fit.origin import finished_fit, origin_of
 from basin.plot.figures import labels_of, subplots
 
@@ -19,8 +19,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_PANELS = 36
-#: An unlimited side of a profile is drawn to so many times the distance of its first point.
-_SHOWN_OF_UNLIMITED = 10
+#: A profile is drawn to so many times the distance of its limit, or else of its first point.
+_SHOWN, _SHOWN_OF_UNLIMITED = 1.3, 10
+#: matplotlib overflows on a log axis that goes much beyond this, or its reciprocal.
+_LARGEST = 1e150
 
 
 def profiles(
@@ -45,14 +47,13 @@ def profiles(
     found = origin_of(result, "fit again").profiles
     if found is None or found.level != level:
         found = profiles_of(result, level, None, None)
-        warn_of(found.doubts, result)
+        warn_of(found.doubts)
     scale, top = result.state.evaluation_log.space.log_scale, quantile_of(result, level) ** 2
     figure, panels = _panels(np.flatnonzero(~range_of(result).fixed), labels, "rise in χ²")
     for j, axes in panels.items():
         is_log = scale is not None and j in scale.columns
-        _set_scale(axes, is_log, found.values[j])
         x, (low, high) = result.x.item(j), found.intervals[j].tolist()
-        _profile(axes, x, result.stderr.item(j), found.values[j], found.rises[j], is_log)
+        _profile(axes, found, j, x, result.stderr.item(j), is_log)
         axes.set_title(f"{x:.5g}, from {low:.4g} to {high:.4g}", fontsize="medium")
         left, right = axes.get_xlim()
         axes.axvspan(max(low, left), min(high, right), color="C0", alpha=0.1, linewidth=0)
@@ -65,28 +66,30 @@ def profiles(
     return figure
 
 
-def _profile(
-    axes: "Axes", x: float, stderr: float, values: Vector, rises: Vector, is_log: bool
-) -> None:
+def _profile(axes: "Axes", found: Profiles, j: int, x: float, stderr: float, is_log: bool) -> None:
     from scipy.interpolate import PchipInterpolator
 
-    places = np.log(values / x) if is_log else values - x
-    ends = []
-    for sign in (-1, 1):  # far points of an unlimited side would squeeze all the rest
-        side = np.sort(sign * places[sign * places > 0])
-        steep = sign * places[(sign * places > 0) & (rises > 0.5 * rises.max(initial=0.0))]
-        limit = _SHOWN_OF_UNLIMITED * max(
-            side[:1].sum(), steep.min(initial=math.inf) if steep.size else 0.0
+    values, rises = found.values[j], found.rises[j]
+    with np.errstate(divide="ignore"):
+        places, limits = (
+            np.log(v) - np.log(x) if is_log else v - x for v in (values, found.intervals[j])
         )
-        ends.append(sign * min(side[-1:].sum(), limit))
+    # Points far beyond a limit, or far along an unlimited side, would squeeze all the rest.
+    ends = []
+    for sign, limit in zip((-1, 1), limits.tolist(), strict=True):
+        side = np.sort(sign * places[sign * places > 0])
+        most = _SHOWN * abs(limit) if math.isfinite(limit) else _SHOWN_OF_UNLIMITED * side[:1].sum()
+        ends.append(sign * min(side[-1:].sum(), most))
     grid = np.linspace(ends[0], ends[1], 200)
-    at = x * np.exp(grid) if is_log else x + grid
-    if places.size > 1:
-        # The signed root of the rise is nearly straight, and so is well drawn from a few points.
-        roots = PchipInterpolator(places, np.sign(places) * np.sqrt(np.abs(rises)))(grid)
-        axes.plot(at, np.copysign(roots**2, np.interp(grid, places, rises)), color="C0")
-        if 0 < stderr < math.inf:
-            axes.plot(at, ((at - x) / stderr) ** 2, "--", color="0.5", linewidth=1)
+    with np.errstate(over="ignore"):
+        at = np.exp(np.log(x) + grid) if is_log else x + grid
+        _set_scale(axes, is_log, at)
+        if places.size > 1 and (np.diff(places) > 0).all():
+            # The signed root of the rise is nearly straight, and so is well drawn from few points.
+            roots = PchipInterpolator(places, np.sign(places) * np.sqrt(np.abs(rises)))(grid)
+            axes.plot(at, np.copysign(roots**2, np.interp(grid, places, rises)), color="C0")
+            if 0 < stderr < math.inf:
+                axes.plot(at, ((at - x) / stderr) ** 2, "--", color="0.5", linewidth=1)
     shown = (ends[0] <= places) & (places <= ends[1])
     axes.plot(values[shown], rises[shown], "o", color="C0", markersize=4)
 
@@ -160,7 +163,10 @@ def _set_scale(axes: "Axes", is_log: bool, values: Vector) -> None:
 
     if is_log:
         axes.set_xscale("log")
-    if not is_log or values.max() < 10 * values.min():
+        low, high = np.clip([values.min(), values.max()], 1 / _LARGEST, _LARGEST)
+        if high == _LARGEST or low == 1 / _LARGEST:
+            axes.set_xlim(0.1 * low, 10 * high)
+    if not is_log or 0.1 * values.max() < values.min():
         axes.xaxis.set(
             major_locator=ticker.MaxNLocator(5, steps=[1, 2, 5, 10]),
             major_formatter=ticker.ScalarFormatter(),

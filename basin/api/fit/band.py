@@ -10,7 +10,7 @@ import numpy as np
 
 from basin._typing import Mask, Matrix, Vector
 from basin.api.fit.data import Curve, refuse_unit
-from basin.api.fit.estimate import freedom_of, quantile_of, range_of, warn_of
+from basin.api.fit.estimate import doubts_of, freedom_of, quantile_of, range_of, warn_of
 from basin.api.fit.observations import predictors
 from basin.api.fit.origin import Origin, finished_fit, origin_of
 from basin.evaluation.values import ReturnValueError, describe, is_sparse
@@ -49,7 +49,7 @@ def confidence_band(
     """
     result = finished_fit(fit)
     band = band_of(result, xdata, level, n_jobs, backend)
-    warn_of([], result)
+    warn_of(doubts_of(result))
     return band
 
 
@@ -90,10 +90,8 @@ class _Model:
         return _flat(self.values(parameters))[self.rows]
 
     def values(self, parameters: Vector) -> Any:
-        curve, xdata = (
-            self.curve,
-            self.xdata.copy() if type(self.xdata) is np.ndarray else self.xdata,
-        )
+        curve = self.curve
+        xdata = self.xdata.copy() if type(self.xdata) is np.ndarray else self.xdata
         shape = (-1, *[1] * (1 + curve.ydata.ndim)) if self.is_vectorized else (-1,)
         returned = curve.model(xdata, *parameters.reshape(shape), *self.args)
         returned = returned[0] if curve.jac is True or self.is_vectorized else returned
@@ -107,9 +105,8 @@ class _Model:
 
 def _flat(values: Any) -> Vector:
     """A vector of real numbers, with the two parts of a complex one side by side."""
-    return (
-        np.array(values, np.result_type(values, np.float64), order="C").reshape(-1).view(np.float64)
-    )
+    doubles = np.array(values, np.result_type(values, np.float64), order="C")
+    return doubles.reshape(-1).view(np.float64)
 
 
 def _gradients(
@@ -151,10 +148,8 @@ def _errors(result: Result, origin: Origin, gradients: Matrix) -> Vector:
         jacobian = np.sqrt(weights)[:, np.newaxis] * jacobian
     norms = np.linalg.norm(np.nan_to_num(jacobian), axis=0)
     is_felt = norms > 0
-    unit, scaled = (
-        jacobian[:, is_felt] / norms[is_felt],
-        gradients[:, free][:, is_felt] / norms[is_felt],
-    )
+    unit = jacobian[:, is_felt] / norms[is_felt]
+    scaled = gradients[:, free][:, is_felt] / norms[is_felt]
     _, singular, right = np.linalg.svd(np.nan_to_num(unit), full_matrices=False)
     singular, right = singular[: result.rank], right[: result.rank]
     along = scaled @ right.T

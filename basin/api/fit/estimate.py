@@ -52,12 +52,13 @@ def linear_intervals(result: Result, quantile: float) -> Matrix:
     return range_of(result).clip(np.array([result.x - reach, result.x + reach])).T.copy()
 
 
-def warn_of(doubts: list[str], result: Result) -> None:
-    """Warn the caller of a front door of each doubt, and of a fit that has not converged."""
-    if not result.success:
-        doubts = [
-            f"the fit has not converged, so its errors may mislead: {result.message}",
-            *doubts,
-        ]
+def doubts_of(result: Result) -> list[str]:
+    """What speaks against errors that take the fit's point for the minimum, without a look."""
+    doubt = f"the fit has not converged, so its errors may mislead: {result.message}"
+    return [] if result.success else [doubt]
+
+
+def warn_of(doubts: list[str]) -> None:
+    """Warn the caller of a front door of each doubt."""
     for doubt in doubts:
         warnings.warn(doubt, RuntimeWarning, stacklevel=3)

@@ -9,7 +9,14 @@ import numpy as np
 
 from basin import _checks
 from basin._typing import Matrix, Vector
-from basin.api.fit.estimate import freedom_of, linear_intervals, quantile_of, range_of, warn_of
+from basin.api.fit.estimate import (
+    doubts_of,
+    freedom_of,
+    linear_intervals,
+    quantile_of,
+    range_of,
+    warn_of,
+)
 from basin.api.fit.origin import Origin, finished_fit, origin_of
 from basin.api.fit.starts import problem_for_many
 from basin.evaluation.batch import describe_point
@@ -80,10 +87,10 @@ def confidence_intervals(
     seed = 0 if seed is None else _checks.whole_number("seed", seed)
     if resamples is not None and method != "bootstrap":
         raise ValueError(f"resamples is for method='bootstrap', not {method!r}: leave it out")
-    doubts: list[str] = []
+    doubts = doubts_of(result)
     if method == "linear":
         intervals = linear_intervals(result, quantile)
-    elif method == "profile":
+    elif method == "profile":  # which finds out for itself whether the fit is at a minimum
         profiles = profiles_of(result, level, n_jobs, backend)
         intervals, doubts = profiles.intervals.copy(), profiles.doubts
     else:
@@ -91,7 +98,7 @@ def confidence_intervals(
         count = _checks.whole_number("resamples", count, _FEWEST_RESAMPLES)
         _checks.fits_in_memory(f"resamples={count}", count * (50 + result.x.size), "ask for fewer")
         intervals = _bootstrap(result, quantile, count, seed, n_jobs, backend, doubts)
-    warn_of(doubts, result)
+    warn_of(doubts)
     return intervals
 
 

@@ -149,6 +149,10 @@ class Multistart(Solver[MultistartState]):
             return float(self.loss.cost(residual[kept] if is_usable else residual))
 
         problem.counter.cost_of_residual = cost_of
+        if state.cost < math.inf:  # a resumed run knows how many residuals there are
+            kept = state.evaluation_log.kept
+            rows = state.ranked[0].latest.residual if kept is None else kept
+            problem.counter.residual_size = rows.size
 
     def _catch_up(self, problem: Problem, state: MultistartState, stored: StoredPoints) -> bool:
         """Go on, with a further start at the stored best point if no fit has done as well."""

@@ -260,6 +260,8 @@ def test_what_has_no_intervals_is_refused(tmp_path):
         confidence_band(basin.least_squares(Study().residual, [1, 1, 1]), T)
     with pytest.warns(RuntimeWarning, match="has not converged"):
         confidence_intervals(basin.curve_fit(decay, T, Y, max_iter=1), method="linear")
+    with pytest.warns(RuntimeWarning, match="not the best"):
+        confidence_intervals(basin.curve_fit(decay, T, Y, [2, 1.5, 0.5], max_iter=0))
 
 
 @pytest.mark.parametrize("sigma", [None, 0.2])
