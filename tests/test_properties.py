@@ -241,6 +241,8 @@ def sound_calls():
         },
         basin.scipy_method: {"name": "cma-es"},
         basin.load_run: {"path": "no such file"},
+        basin.confidence_intervals: {"fit": fit},
+        basin.confidence_band: {"fit": fit, "xdata": [1, 2]},
         basin.plot.run: {"source": fit},
         basin.plot.fit: {"source": fit, "model": line, "xdata": [1, 2], "ydata": [2, 4]},
         fastcma.fmin: objective | {"maxfevals": 12},
