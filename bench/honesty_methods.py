@@ -35,6 +35,7 @@ METHODS = {
     "lm": Method("leastsq", {"fit"}, 4),
     "trf": Method("trf", {"fit", "bounds"}, 2),
     "gauss-newton": Method("dogbox", {"fit"}),
+    "fit-dfo": Method("trf", {"fit", "bounds"}),
     "cma-es": Method("Powell", {"fit", "value", "bounds", "constraints", "integers"}, 2),
     "differential-evolution": Method(
         "Powell", {"fit", "value", "bounds", "constraints", "integers"}, 0.5
@@ -54,9 +55,9 @@ _JAC = "+jac"
 METHODS |= {
     name + _JAC: method._replace(weight=method.weight / 2)
     for name, method in METHODS.items()
-    if name not in ("cma-es", "nelder-mead", "dfo")
+    if name not in ("fit-dfo", "cma-es", "differential-evolution", "nelder-mead", "dfo")
 }
-_FITS = ("lm", "trf", "gauss-newton")
+_FITS = ("lm", "trf", "gauss-newton", "fit-dfo")
 
 
 def applies(name: str, problem: Problem) -> bool:
@@ -77,7 +78,7 @@ def run_basin(name: str, problem: Problem, seed: int) -> Answer:
             np.arange(len(problem.data)),
             problem.data,
             problem.x0,
-            method=name,
+            method=name.removeprefix("fit-"),
             jac=(lambda _, *x: problem.observed_slopes(np.array(x))) if has_jac else None,
             bounds=None if problem.bounds is None else tuple(problem.bounds),
         )
