@@ -104,7 +104,7 @@ def deviations(n, seed, largest):
     return cost, min(map(cost, corners))
 
 
-@pytest.mark.parametrize("method", ["lbfgs", "bfgs", "nelder-mead", "lbfgs+jac"])
+@pytest.mark.parametrize("method", ["lbfgs", "nelder-mead", "lbfgs+jac", "sqp", "dfo"])
 @pytest.mark.parametrize("largest", [False, True], ids=["sum", "maximum"])
 @pytest.mark.parametrize("n", [2, pytest.param(4, marks=pytest.mark.slow)])
 def test_a_minimum_at_a_kink_is_reached_and_is_a_success(method, largest, n):
@@ -114,12 +114,22 @@ def test_a_minimum_at_a_kink_is_reached_and_is_a_success(method, largest, n):
     assert result.fun == pytest.approx(least, rel=1e-4)
 
 
-def test_a_simplex_that_has_taken_over_resumes_bit_for_bit(tmp_path):
+def test_a_search_that_has_taken_over_resumes_bit_for_bit(tmp_path):
     cost, _ = deviations(2, 2, False)
     whole = minimize(cost, [0, 0], "lbfgs")
-    assert "simplex went on" in whole.message
+    assert "CMA-ES went on" in whole.message
     options = {"checkpoint": tmp_path / "run.db"}
     part = minimize(cost, [0, 0], "lbfgs", max_evals=whole.nfev - 60, **options)
-    assert not part.success and part.state.simplex is not None
+    assert not part.success and part.state.at_kink is not None
     rest = minimize(cost, [0, 0], "lbfgs", **options)
     assert (rest.fun, rest.nfev, rest.message) == (whole.fun, whole.nfev, whole.message)
+
+
+def test_a_neighbour_is_not_missed_for_a_covariance_that_has_collapsed():
+    def tied(x):
+        away, gap = x[:2] - [3.8, 13.1], x[2:] - [0.68, 0.61] * x[:2]
+        return away @ away + 100 * gap @ gap
+
+    problem = {"bounds": [(0, 20)] * 4, "integrality": [True, True, False, False]}
+    for seed in range(20):
+        assert basin.minimize(tied, [9, 20, 7, 6], seed=seed, **problem).x[:2].tolist() == [4, 13]

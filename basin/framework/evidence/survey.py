@@ -114,14 +114,15 @@ class Survey:
         finding = self._by_models(stencil, held, ~held & ~level & np.isfinite(stencil.bends))
         if finding.kind == "lower":
             return finding
-        # Very short moves bend enough across a ridge to make a model that seems to fit.
-        are_short = len(stencil.moves) > 1 and self.around.reach(stencil.moves).max() > _SHORT
-        suspects = ("slope", "plateau", "minimum") if are_short else ("slope", "plateau")
+        # Across a ridge, moves that are very short or suit a noise make a model that seems to fit.
+        are_short = self.around.reach(stencil.moves).max(initial=0.0) > _SHORT
+        may_mislead = len(stencil.moves) > 1 and (are_short or self.noise.kind == "noise")
+        suspects = ("slope", "plateau", "minimum") if may_mislead else ("slope", "plateau")
         if finding.kind in suspects and self.has_a_kink(stencil):
             finding = Finding("kink")
-        weak = self._is_weak(stencil.moves, stencil.bends) & ~held
-        if finding.kind == "kink" and self.noise.kind == "noise" and weak.any():
-            finding = self._plateau(stencil.moves[weak])  # with steps that the noise did not show
+        very_weak = self._is_weak(stencil.moves, 10 * stencil.bends) & ~held
+        if finding.kind == "kink" and very_weak.any():
+            finding = self._plateau(stencil.moves[very_weak])  # with steps that no noise showed
         if level.any():
             far = self._look_far(stencil, level)
             is_met = finding.kind == "minimum" or self._has_vanished(stencil, held | level)
@@ -205,9 +206,9 @@ class Survey:
         bent = (stencil.seconds < 0) & (stencil.bends > self.least_bend) & ~stencil.walled
         if not bent.any():
             return False
-        moves = 10 * stencil.moves[bent]
+        moves = 4 * stencil.moves[bent]
         bends = self.around.rises(np.concatenate([moves, -moves])).reshape(2, -1).sum(axis=0)
-        return bool((bends < 30 * stencil.bends[bent]).any())
+        return bool((bends < 8 * stencil.bends[bent]).any())
 
     def _is_redundant(self, stencil: Stencil, level: Mask) -> bool:
         """Whether the values look the same from elsewhere on a level floor, as those of a + b."""

@@ -23,7 +23,7 @@ from basin.solvers.local.examination import (
 )
 from basin.solvers.local.gradient_evidence import by_derivatives, by_values
 from basin.solvers.local.gradient_state import GradientState
-from basin.solvers.local.kinks import advance_simplex, simplex_takes_over
+from basin.solvers.local.kinks import go_on_at_kink, hands_over
 
 #: By default the gradient must be this small, both as it is and relative to the first.
 TOL_GRAD = 1e-6
@@ -95,8 +95,8 @@ class GradientSolver(Solver[GradientStateT]):
         """Make one of the method's own steps."""
 
     def next_iter(self, problem: Problem, state: GradientStateT) -> Stop | None:
-        if state.simplex is not None:
-            return self._go_on_by_simplex(problem, state)
+        if state.at_kink is not None:
+            return self._go_on_at_kink(problem, state)
         if state.is_stalled or (state.is_final and self._is_due(state)):
             return self._examine(problem, state)
         return self.descend(problem, state)
@@ -137,7 +137,7 @@ class GradientSolver(Solver[GradientStateT]):
         if finding.kind == "lower" and state.surveys < MOST_SURVEYS:
             state.surveys, state.is_stalled = state.surveys + 1, False
             return state.divergence_guard.passed(state.param, state.cost)
-        if simplex_takes_over(problem, state, finding):
+        if hands_over(problem, state, finding):
             return None
         stop = verdict_on(problem, finding, noise, state.figures(), state.given())
         if finding.kind != "minimum":
@@ -147,8 +147,8 @@ class GradientSolver(Solver[GradientStateT]):
         # Unless it has stalled, it is for the criteria to end the run. They may ask for more.
         return state.evidence if state.is_stalled else None
 
-    def _go_on_by_simplex(self, problem: Problem, state: GradientStateT) -> Stop | None:
-        if stop := advance_simplex(problem, state):
+    def _go_on_at_kink(self, problem: Problem, state: GradientStateT) -> Stop | None:
+        if stop := go_on_at_kink(problem, state):
             self._go_to_best(problem, state)
             state.is_stalled = True
         return stop

@@ -41,7 +41,7 @@ class GradientState(State):
         is_confirmed: Whether any point has had that.
         slow_steps: How many steps in a row have taken little of the value's own size off it.
         surveys: How many examinations have sent the search on.
-        simplex: The state of the Nelder-Mead search that has taken over at a kink, if one has.
+        at_kink: The state of the search that has taken over at a kink, if one has.
     """
 
     is_final = True
@@ -49,7 +49,7 @@ class GradientState(State):
     evidence: Stop | None = None
     surveys = slow_steps = 0
     start: Vector | None = None
-    simplex: Any = None
+    at_kink: Any = None
 
     def __init__(self, param: ArrayLike) -> None:
         super().__init__(param)

@@ -5,7 +5,6 @@ coefficients those of Gao and Han (2012). Clipping vertices to the bounds would 
 against a face for good, so it moves in all of space, which is folded smoothly onto the box.
 """
 
-import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -28,15 +27,12 @@ from basin.framework.state import State
 from basin.framework.termination import Stop, TerminationReason
 from basin.solvers.local.divergence import ITERATION_LIMIT, DivergenceGuard
 from basin.solvers.local.examination import MOST_SURVEYS, surroundings, verdict_on
+from basin.solvers.local.kinks import go_on_at_kink, hands_over
 
 #: By default the simplex must shrink to this share of its first size.
 TOL_X = 1e-7
 #: The share of the first step, next to each bound, over which the fold bends.
 _MARGIN = 0.5
-#: At a kink, this many new simplices in a row may end above the best point before it is accepted.
-_MOST_MISSES = 4
-#: The findings, with the kinds of noise, that are a minimum if no new simplex gets lower.
-_BORNE_OUT = {*itertools.product(("kink", "wall"), ("rounding", "unknown")), ("kink", "noise")}
 
 _COLLAPSED = Stop(TerminationReason.SOLVER_CONVERGED, "the simplex has shrunk to a point")
 
@@ -62,13 +58,14 @@ class NelderMeadState(State):
         is_final: Whether the point that it ends at is an answer, and so has to be examined.
         evidence: The success that an examination has borne out.
         surveys: How many examinations have led to a new simplex.
-        misses: How many of those in a row have ended above the best point.
+        at_kink: The state of the search that has taken over at a kink, if one has.
         cost_before_restart: The cost when the simplex last began again at its first size.
     """
 
     is_final = True
     evidence: Stop | None = None
-    surveys = misses = 0
+    surveys = 0
+    at_kink: Any = None
     cost_before_restart = math.inf
     start: Vector | None = None
 
@@ -173,6 +170,8 @@ class NelderMead(Solver[NelderMeadState]):
         return None
 
     def next_iter(self, problem: Problem, state: NelderMeadState) -> Stop | None:
+        if state.at_kink is not None:
+            return go_on_at_kink(problem, state)
         if len(state.costs) == 1:
             return _COLLAPSED
         if state.is_final and state.evidence is None and state.has_settled():
@@ -250,26 +249,26 @@ def _examine(problem: Problem, state: NelderMeadState) -> Stop | None:
     finding = survey.examine(survey.stencil(survey.axes()))
     x, cost = state.best_param.copy(), state.best_cost
 
-    if state.surveys < MOST_SURVEYS and finding.kind == "lower":
+    if hands_over(problem, state, finding):
+        return None
+    steps = None
+    if finding.kind == "lower":
         steps = np.clip(np.abs(x - state.param), 10 * TOL_X * state.steps, state.steps)
+    elif finding.kind in ("kink", "wall", "slope"):
+        # No model fits. What is left is to see whether a new simplex comes back here.
+        if state.cost_before_restart - cost > max(survey.unseen, 1e-7 * survey.span):
+            steps = state.steps
+        elif finding.kind != "slope" and noise.kind in ("rounding", "unknown"):
+            finding = Finding("minimum")
+    if steps is not None and state.surveys < MOST_SURVEYS:
         vertices = _simplex_at(x, steps, state.limits, problem.box)
         costs = problem.cost_batch(state.points_of(vertices[1:]))
         state.move_to(x, cost)
         state.set_simplex(vertices, np.concatenate([[cost], costs]))
         state.surveys += 1
+        if finding.kind != "lower":
+            state.cost_before_restart = cost
         return state.divergence_guard.passed(x, cost)
-    if finding.kind in ("kink", "wall", "slope"):
-        # No model fits. What is left is to see whether a simplex from elsewhere comes back here.
-        unseen = max(survey.unseen, 1e-7 * survey.span)
-        has_gained = state.cost_before_restart - cost > unseen
-        has_missed = state.costs[0] - cost > unseen and finding.kind == "kink"
-        state.misses = 0 if has_gained else state.misses + has_missed
-        if has_gained or (has_missed and state.misses < _MOST_MISSES):
-            if state.surveys < MOST_SURVEYS:
-                state.surveys, state.cost_before_restart = state.surveys + 1, cost
-                return _start_beside(problem, state, x, finding.kind == "kink")
-        elif (finding.kind, noise.kind) in _BORNE_OUT:
-            finding = Finding("minimum")
 
     figures = f"the simplex is {state.simplex_size(True):.3g} of its first size"
     stop = verdict_on(problem, finding, noise, figures)
@@ -278,20 +277,6 @@ def _examine(problem: Problem, state: NelderMeadState) -> Stop | None:
     # It is for the criteria to end the run. They may ask for more.
     state.evidence = stop._replace(reason=TerminationReason.SIMPLEX_TOLERANCE)
     return None
-
-
-def _start_beside(problem: Problem, state: NelderMeadState, x: Vector, is_kink: bool) -> None:
-    """Begin again with a simplex of the first size. At a kink it is turned and lacks ``x``.
-
-    On a ridge, a simplex that has ``x`` as its best vertex only shrinks onto it again.
-    """
-    vertices = _simplex_at(x, state.steps, state.limits, problem.box)
-    if is_kink:
-        edges = vertices[1:] - vertices[0]
-        angles = np.arange(1.0, len(edges) ** 2 + 1).reshape(len(edges), -1)
-        edges = np.linalg.qr(np.sin(angles**2 * state.surveys))[0] @ edges
-        vertices = vertices[0] + np.concatenate([0 * edges[:1], edges]) - 0.5 * edges.sum(axis=0)
-    state.set_simplex(vertices, problem.cost_batch(state.points_of(vertices)))
 
 
 @np.errstate(over="ignore", invalid="ignore")
