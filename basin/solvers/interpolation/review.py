@@ -23,6 +23,7 @@ from basin.solvers.interpolation.first_points import evaluate
 from basin.solvers.interpolation.planning import lower_resolution
 from basin.solvers.interpolation.state import Descent, DfoState
 from basin.solvers.local.examination import MOST_SURVEYS, verdict_on
+from basin.solvers.local.kinks import hands_over
 
 #: Noise explains errors of up to this many times its level, since interpolation amplifies it.
 _EXPLAINED = 10.0
@@ -130,6 +131,8 @@ def _examine(problem: Problem, state: DfoState, descent: Descent) -> Stop | None
     before = state.best_param.copy()
     with examining(problem, before):
         finding, noise = survey_best(problem, state, descent)
+    if hands_over(problem, state, finding):
+        return None
     x, cost, guard = state.best_param, state.best_cost, state.divergence_guard
     negligible = max(8 * noise.level, 1e-7 * span_of(cost, guard.first_cost))
     has_gained = state.cost_before_restart - cost > negligible

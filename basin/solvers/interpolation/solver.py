@@ -26,6 +26,7 @@ from basin.solvers.interpolation.rounds import fill_round
 from basin.solvers.interpolation.state import Descent, DfoState, Trial
 from basin.solvers.local.divergence import ITERATION_LIMIT, DivergenceGuard
 from basin.solvers.local.examination import MOST_SURVEYS
+from basin.solvers.local.kinks import go_on_at_kink
 
 #: The models are refitted when their centre has moved this many radii, lest rounding grow.
 _DRIFT = 30
@@ -76,6 +77,8 @@ class Dfo(Solver[DfoState]):
         return _begin(problem, state, x, state.steps)
 
     def next_iter(self, problem: Problem, state: DfoState) -> Stop | None:
+        if state.at_kink is not None:
+            return go_on_at_kink(problem, state)
         if problem.box is not None and state.descent is None and problem.box.fixed.all():
             return ALL_FIXED
         if state.restart is not None:

@@ -97,6 +97,8 @@ class DfoState(State):
         cost_before_restart: The best cost when the search last began again for want of evidence.
     """
 
+    at_kink: State | None = None
+
     def __init__(self, param: ArrayLike, steps: ArrayLike, tol_x: float = 0.0) -> None:
         super().__init__(param)
         self.start = self.param

@@ -13,6 +13,7 @@ from basin.framework.termination import Stop, TerminationReason
 from basin.solvers.constrained.examination import examine
 from basin.solvers.constrained.merit import MeritProblem, Penalty, Sample, Samples
 from basin.solvers.local.examination import MOST_SURVEYS, verdict_on
+from basin.solvers.local.kinks import hands_over
 from basin.solvers.sqp.functions import Functions
 from basin.solvers.sqp.outlook import Outlook
 from basin.solvers.sqp.point import Point
@@ -75,6 +76,8 @@ def survey(functions: Functions, state: SqpState) -> Stop | None:
         # Where constraints meet in a corner or leave a level edge, no model fits. It is enough
         # then that the gradient of the Lagrangian has vanished and nothing is lower.
         finding = Finding("minimum")
+    if hands_over(functions.problem, state, finding):
+        return None
     figures = _figures(state)
     if finding.kind != "minimum":
         figures = f"nothing shows the point to be a minimum ({figures})"

@@ -11,6 +11,7 @@ from basin.framework.solver import Solver
 from basin.framework.termination import ALL_FIXED, Stop
 from basin.solvers.constrained.ending import unusable
 from basin.solvers.local.divergence import ITERATION_LIMIT
+from basin.solvers.local.kinks import go_on_at_kink
 from basin.solvers.sqp import recovery
 from basin.solvers.sqp.functions import Functions
 from basin.solvers.sqp.iteration import Iteration
@@ -49,6 +50,8 @@ class Sqp(Solver[SqpState]):
     def next_iter(self, problem: Problem, state: SqpState) -> Stop | None:
         if state.descent is None:  # an earlier run could not even start
             return self.init(problem, state)
+        if state.at_kink is not None:
+            return go_on_at_kink(problem, state)
         functions = Functions(problem, state.functions, state.param.size)
         with np.errstate(all="ignore"):
             if state.restoration is not None:

@@ -1,6 +1,7 @@
 """Where SQP stands."""
 
 import math
+from typing import Any
 
 from numpy.typing import ArrayLike
 
@@ -31,6 +32,8 @@ class SqpState(ConstrainedState):
         stationary_cost: Just below that of the last stationary point that showed no way down.
         slow_steps: How many steps have gained little since one that gained much.
     """
+
+    at_kink: Any = None
 
     def __init__(self, param: ArrayLike, scheme: str = "auto") -> None:
         super().__init__(param)
