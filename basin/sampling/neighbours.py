@@ -22,8 +22,9 @@ from basin.sampling.sampler import Sampler
 _PROBE, _GOING_ON = 1e-5, 0.03
 #: A neighbour's reals are moved for as long as a step closes this share of its gap to the best.
 _GAIN = 0.2
-#: An axis below this share of the longest may have shrunk by chance, once its real had converged.
-_UNEVEN = 0.1
+#: A second look has long steps along the variables, since noise may hide the short ones, and the
+#: sampler's own axes drift once its reals have converged.
+_LONG_PROBE = 3e-3
 #: A run whose reals are still has settled after this many windows without a better point.
 _PATIENCE, _CONSTRAINED_PATIENCE = 2, 8
 #: How often a run may go on from a neighbour that is better but for its constraints.
@@ -96,10 +97,10 @@ class NeighbourCheck(Check):
             the check began.
         idle: The generations since the best point last changed, and ``best`` its value.
         tried: The infeasible neighbours from which the run has gone on.
-        are_uneven: Whether the descents' axes differ so much that even ones are to follow.
+        looks_again: Whether a second look is to follow these descents.
     """
 
-    are_uneven = False
+    looks_again = False
 
     def __init__(self, inner: Sampler, lattice: Lattice) -> None:
         super().__init__(inner)
@@ -141,19 +142,17 @@ class NeighbourCheck(Check):
         best = self.core.incumbent.point
         return b"" if best is None else self.lattice.whole_parts(best.points).tobytes()
 
-    def _begin(self, solver: Any, evenly: bool = False) -> None:
+    def _begin(self, solver: Any, again: bool = False) -> None:
         """Try the neighbours of the best point, with no more work than the run has taken."""
         lattice, core, best = self.lattice, self.core, self.core.incumbent.point
         point, near, self.centre_key = best.points[0], best.internal[0], self._best_key()
         singles, others = lattice.neighbours(point, max(self.evaluations // 2, _ALWAYS_TRIED))
         starts = lattice.internal(singles, point, near)
-        axes, self.are_uneven = np.zeros((0, near.size)), False
+        axes, self.looks_again = np.zeros((0, near.size)), False
         if 0 < len(singles) * lattice.reals.size <= self.evaluations:
-            axes = core.axes(lattice.reals, _PROBE)
-            lengths = np.linalg.svd(axes / core.first_stds, compute_uv=False) / _PROBE
-            self.are_uneven = not evenly and bool(lengths.min() < _UNEVEN)
-            if evenly:
-                axes = GenerationSampler.axes(core, lattice.reals, _PROBE)
+            axes, self.looks_again = core.axes(lattice.reals, _PROBE), not again
+            if again:
+                axes = GenerationSampler.axes(core, lattice.reals, _LONG_PROBE)
             # On a bound the folding hides a real's slope, so it also starts from just inside.
             if ((inside := lattice.off_the_bounds(near)) != near).any():
                 starts = np.concatenate([starts, lattice.internal(singles, point, inside)])
@@ -178,8 +177,8 @@ class NeighbourCheck(Check):
         if restart is None:
             descents.take(values)
             self._want(solver, descents.wanted)
-            if self.wanted is None and self.are_uneven:
-                self._begin(solver, evenly=True)
+            if self.wanted is None and self.looks_again:
+                self._begin(solver, again=True)
             if self.wanted is not None:
                 return
         self.descents = None
