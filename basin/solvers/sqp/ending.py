@@ -1,18 +1,21 @@
 """How a run of SQP ends: at a regular minimum, or with a survey of its best point."""
 
+import math
+
 import numpy as np
 
 from basin._typing import Matrix, Vector
 from basin.framework.differences.step_sizes import DOUBLE
 from basin.framework.evidence import verdict
-from basin.framework.evidence.noise import Noise
-from basin.framework.evidence.survey import NEGLIGIBLE_GAIN, Finding
+from basin.framework.evidence.noise import Noise, measure_noise
+from basin.framework.evidence.survey import NEGLIGIBLE_GAIN, Finding, Survey
 from basin.framework.evidence.zero import is_zero
 from basin.framework.problem.evaluation_log import EvaluationLog
 from basin.framework.termination import Stop, TerminationReason
 from basin.solvers.constrained.examination import examine
 from basin.solvers.constrained.merit import MeritProblem, Penalty, Sample, Samples
-from basin.solvers.local.examination import MOST_SURVEYS, verdict_on
+from basin.solvers.local.examination import MOST_SURVEYS, surroundings, verdict_on
+from basin.solvers.local.gradient_evidence import by_values
 from basin.solvers.local.kinks import hands_over
 from basin.solvers.sqp.functions import Functions
 from basin.solvers.sqp.outlook import Outlook
@@ -58,6 +61,8 @@ def return_to_best(functions: Functions, state: SqpState) -> Stop | None:
 
 def survey(functions: Functions, state: SqpState) -> Stop | None:
     """Examine the best point as the other constrained methods do, and go on from any lower."""
+    if functions.problem.constraints is None:
+        return _survey_in_the_box(functions, state)
     best, guard, surveyed = functions.best_point(), state.divergence_guard, _Surveyed(functions)
     with functions.examining(best.x):
         examined = examine(surveyed, best.as_sample(), state.start, guard.first_cost)
@@ -76,15 +81,35 @@ def survey(functions: Functions, state: SqpState) -> Stop | None:
         # Where constraints meet in a corner or leave a level edge, no model fits. It is enough
         # then that the gradient of the Lagrangian has vanished and nothing is lower.
         finding = Finding("minimum")
+    return _verdict(functions, state, finding, own_noise if noise.kind == "unknown" else noise)
+
+
+def _survey_in_the_box(functions: Functions, state: SqpState) -> Stop | None:
+    """Without constraints, the evidence is that of the gradient methods."""
+    problem, best, guard = functions.problem, functions.best_point(), state.divergence_guard
+    around = surroundings(problem, state, state.start)._replace(x=best.x, value=best.cost)
+    with functions.examining(best.x):
+        gradient = np.nan_to_num(functions.slopes_at(best)[0])
+        noise = measure_noise(problem, best.x, best.cost, around.sizes)
+        is_smooth = functions.noise is None and state.stationary_cost < math.inf
+        keeps_stalling = state.surveys > 3 and not is_smooth
+        survey, spent = Survey(around, noise, guard.first_cost), problem.counts.nfev
+        finding = by_values(survey, gradient, not functions.probes, spent, keeps_stalling)
+    if finding.kind == "lower" and state.surveys < MOST_SURVEYS:
+        state.descend_from(best := functions.best_point())
+        state.surveys += 1
+        return guard.passed(best.x, best.cost)
+    return _verdict(functions, state, finding, noise)
+
+
+def _verdict(functions: Functions, state: SqpState, finding: Finding, noise: Noise) -> Stop | None:
     if hands_over(functions.problem, state, finding):
         return None
     figures = _figures(state)
     if finding.kind != "minimum":
         figures = f"nothing shows the point to be a minimum ({figures})"
     given = None if functions.probes else "gradient"
-    return verdict_on(
-        functions.problem, finding, own_noise if noise.kind == "unknown" else noise, figures, given
-    )
+    return verdict_on(functions.problem, finding, noise, figures, given)
 
 
 def lost_in_noise(level: float) -> Stop:

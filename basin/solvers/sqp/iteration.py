@@ -20,6 +20,8 @@ from basin.solvers.sqp.state import SqpState
 _PATIENCE, _ELASTIC = 20, 4
 #: The bends are measured again when the gain has fallen to this share.
 _NEARER = 1e-4
+#: Each of Newton's steps leaves at most this share of the gain to the next.
+_NEWTON = 0.05
 #: A step is slow if it gains this share of the values' span. So many for each variable end the run.
 _SLOW, _MOST_SLOW = 1e-6, 20
 
@@ -72,11 +74,19 @@ class Iteration:
             return None
         state.subproblems += 1
         outlook = Outlook(subproblem, state.divergence_guard.first_cost, self.tol_fun)
-        if state.confirmed_at is not None and outlook.gain > outlook.unseen:
-            distance = subproblem.length_of(subproblem.point.x - state.confirmed_at)
-            if distance > SHORT:
-                state.confirmed_at, state.measured_gain = None, math.inf
+        if state.confirmed_at is not None and state.expected_gain < math.inf:
+            self._review_confirmation(outlook)
         return outlook
+
+    def _review_confirmation(self, outlook: Outlook) -> None:
+        """Measured bends hold only nearby, and only while the steps converge as Newton's do."""
+        state, subproblem = self.state, outlook.subproblem
+        distance = subproblem.length_of(subproblem.point.x - state.confirmed_at)
+        is_slow = outlook.gain > max(state.expected_gain, 2 * outlook.level)
+        if distance > SHORT and outlook.gain > outlook.unseen:
+            state.confirmed_at, state.measured_gain = None, math.inf
+        elif state.is_whole and (is_slow or not state.expected_gain):
+            state.confirmed_at = None
 
     def _has_stale_noise(self, outlook: Outlook) -> bool:
         """Whether noise limits the steps, but was measured at a value that was far larger."""
@@ -96,6 +106,7 @@ class Iteration:
         """Take the measured bends for the Hessian's, and solve the subproblem again."""
         state, descent, subproblem = self.state, self.descent, outlook.subproblem
         state.confirmed_at, state.is_whole = subproblem.point.x, bends.is_whole
+        state.expected_gain = math.inf
         if not len(bends.moves):
             return outlook
         hessian, duals = with_bends(subproblem.hessian, bends.moves, bends.hessian)
@@ -115,8 +126,10 @@ class Iteration:
         is_done, trial = is_final and outlook.gain <= outlook.tolerance, None
         if not (is_done and outlook.adds_no_digit(not functions.probes) and self._is_feasible()):
             trial = descent.advance(functions, outlook.subproblem, is_final)
-        if is_final and trial and not is_done:
-            is_done = trial.share == 1 and outlook.is_borne_out(trial.point)
+        is_whole_step = trial is not None and 0.5 <= trial.share <= 2
+        self.state.expected_gain = _NEWTON * outlook.gain * is_whole_step
+        if is_final and trial:
+            is_done = (is_done or trial.share == 1) and outlook.is_borne_out(trial.point)
         if is_done and self._is_feasible():
             return ending.converged(functions, self.state, outlook, descent.point)
         return self._watch(outlook, trial)

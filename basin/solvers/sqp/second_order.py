@@ -32,6 +32,10 @@ _FLAT = 1e-5
 _DOWN = 1e-3
 #: A direction that bends by less than this share of the values' span may be on a plateau.
 _LEVEL = 1e-6
+#: A variable that has grown this many times may be in a valley that has no end.
+_RUN_OFF = 100
+#: A valley that is this many times longer than wide may curve within the length of a probe.
+_NARROW = 1e4
 
 
 class Bends(NamedTuple):
@@ -57,7 +61,7 @@ class SecondOrder:
     def __init__(self, functions: Functions, outlook: Outlook, start: Vector) -> None:
         self.functions, self.subproblem = functions, (subproblem := outlook.subproblem)
         self.level, self.span, self.first_cost = outlook.level, outlook.span, outlook.first_cost
-        point, self.terms = subproblem.point, subproblem.linear.terms
+        point, self.terms, self.gain = subproblem.point, subproblem.linear.terms, outlook.gain
         self.factors = subproblem.factors
         self.gradient = self.factors @ subproblem.slopes
         self.around = Surroundings(
@@ -81,22 +85,35 @@ class SecondOrder:
         moves = self._free_moves(rows, variables)
         if not len(moves):
             return Bends(moves, np.zeros(0), np.zeros((0, 0)), True, True)
+        if functions.noise is not None and self._has_run_off():
+            return None
         is_exact = not functions.is_differenced and functions.problem.defines("gradient")
         spent = counts.njev if is_exact else counts.nfev
         is_whole = len(moves) <= FEW or is_affordable(len(moves), spent, not is_exact)
         moves = self._conjugate(moves if is_whole else self._likely(moves))
         bends = (self._by_gradients if is_exact else self._by_values)(moves, is_whole)
-        if bends and bends.is_convex and self._least_bend(bends) <= _LEVEL * self.span:
+        if bends and bends.is_convex and not self._is_regular(bends, is_exact):
             return bends._replace(is_convex=False)
         return bends
 
-    def _least_bend(self, bends: Bends) -> float:
-        """The least that a move as long as the variables are large bends the Lagrangian."""
-        units = np.sqrt(bends.hessian.diagonal())[:, np.newaxis]
-        moves = np.linalg.solve(
-            np.linalg.cholesky(bends.hessian / units / units.T), bends.moves / units
+    def _has_run_off(self) -> bool:
+        """Noise needs long moves, which rise in a curved valley even if its floor falls."""
+        return bool(
+            (np.abs(self.around.x) > _RUN_OFF * np.maximum(np.abs(self.around.start), 1)).any()
         )
-        return float(np.linalg.norm(moves / self.subproblem.sizes, 2) ** -2)
+
+    def _is_regular(self, bends: Bends, is_exact: bool) -> bool:
+        """Whether no direction is all but level, and no valley too narrow for straight probes."""
+        units = np.sqrt(bends.hessian.diagonal())[:, np.newaxis]
+        root = np.linalg.cholesky(bends.hessian / units / units.T)
+        # The lengths of the principal moves that bend the Lagrangian by 1.
+        lengths = np.linalg.svd(np.linalg.solve(root, bends.moves / units) / self.subproblem.sizes)[
+            1
+        ]
+        is_narrow = not is_exact and lengths[0] > _NARROW * lengths[-1]
+        # A bend that is not far above the gain left may be gone once that has been taken.
+        least = max(_LEVEL * self.span, self.gain / _CLEAR * (self.functions.noise is None))
+        return bool(lengths[0] ** -2 > least and not is_narrow)
 
     def _held(self) -> tuple[Mask, Mask, float]:
         """The constraints and variables that are held, and the least pull of an inequality."""
@@ -179,9 +196,11 @@ class SecondOrder:
             return None
         hessian = stencil.hessian(around, np.ones(len(moves), bool))
         bends = _judged(stencil.moves, stencil.slopes, hessian, is_whole, survey.least_bend)
-        if bends and bends.is_convex and not self._fits_farther(bends, survey.unseen):
-            return bends._replace(is_convex=False)
-        return bends
+        if not (bends and bends.is_convex):
+            return bends
+        # With noise the moves are long, and a kink along one of them is lost in their mixture.
+        has_kink = self.functions.noise is not None and survey.has_a_kink(stencil)
+        return bends._replace(is_convex=not has_kink and self._fits_farther(bends, survey.unseen))
 
     def _fits_farther(self, bends: Bends, unseen: float) -> bool:
         """Whether the quadratic predicts one more value, as it does not at a kink or in noise."""

@@ -25,6 +25,7 @@ class SqpState(ConstrainedState):
         measured_gain: What the step promised when this descent last measured the bends.
         confirmed_at: The point at which they were convex, while the descent stays near it.
         is_whole: Whether that was in every free direction.
+        expected_gain: The most that the next step may promise, if they hold; 0 after a cut step.
         must_measure: Whether they are to be measured next, however long the step.
         noise_sought_at: The point at which noise was last measured.
         remedies: How many of the later ones for a stall have been tried since then.
@@ -45,6 +46,7 @@ class SqpState(ConstrainedState):
         self.slow_steps = self.remedies = 0
         self.confirmed_at: Vector | None = None
         self.noise_sought_at: Point | None = None
+        self.expected_gain = math.inf
         self.is_whole = self.must_measure = False
 
     def descend_from(self, point: Point, caution: float = 1.0) -> None:
