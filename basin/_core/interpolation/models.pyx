@@ -123,7 +123,7 @@ cdef class Models:
         cdef Lagrange lagrange = self.lagrange
         cdef const double* point = vector(x, self.size)
         cdef const double* found = vector(values, self.functions)
-        cdef Py_ssize_t j, k, count = lagrange.count, centre = lagrange.centre
+        cdef Py_ssize_t k, count = lagrange.count, centre = lagrange.centre
         cdef double merit = self.merit_of(found)
         cdef bint is_lower = merit < self.merit_of(&self._values[centre, 0])
         if place >= count:

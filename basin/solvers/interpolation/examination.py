@@ -10,7 +10,7 @@ from basin.framework.differences.step_sizes import DOUBLE
 from basin.framework.evidence.noise import Noise, noise_along
 from basin.framework.evidence.stencil import Surroundings, sizes_at
 from basin.framework.evidence.survey import Finding, Survey
-from basin.framework.problem.constraints import FEASIBILITY_TOLERANCE
+from basin.framework.problem.constraints import FEASIBILITY_TOLERANCE, ConstraintValues
 from basin.framework.problem.evaluation_log import EvaluationLog
 from basin.framework.problem.problem import Problem
 from basin.solvers.constrained.examination import examine
@@ -31,6 +31,7 @@ def survey_best(problem: Problem, state: DfoState, descent: Descent) -> tuple[Fi
     if problem.constraints is None:
         return _survey_in_box(problem, state, descent.model)
     merit, first_cost = _Modelled(problem, descent.model), state.divergence_guard.first_cost
+    before = state.best_cost
     if examined := examine(merit, merit.measure(state.best_param), state.start, first_cost):
         finding, noise = examined.finding, examined.noise
     elif _is_pressed(state, descent, Finding("kink")):  # there are too many directions to survey
@@ -39,7 +40,11 @@ def survey_best(problem: Problem, state: DfoState, descent: Descent) -> tuple[Fi
         finding, noise = _survey_in_box(problem, state, descent.model)
     if finding.kind == "wall" and not merit.met_rejection:  # the probes met other constraints
         finding = Finding("kink")
-    if finding.kind in ("kink", "plateau") and _is_pressed(state, descent, finding):
+    # The best point may owe its value to the tolerance, and lie below all that the survey finds.
+    is_no_lower = finding.kind == "lower" and state.best_cost >= before
+    if (is_no_lower or finding.kind in ("kink", "plateau")) and _is_pressed(
+        state, descent, finding
+    ):
         finding = Finding("minimum")
     return finding, noise
 
@@ -58,9 +63,9 @@ def _survey_in_box(
                 break
             points = np.nextafter(points, x)
             values[rows] = evaluate(problem, points[rows], probe).values
-        broken = values[:, 1:].copy()
-        broken[:, model.inequalities :] = np.abs(broken[:, model.inequalities :])
-        return np.where((broken <= FEASIBILITY_TOLERANCE).all(axis=1), values[:, 0], math.nan)
+        split = 1 + model.inequalities
+        violations = ConstraintValues(values[:, 1:split], values[:, split:]).violation()
+        return np.where(violations <= FEASIBILITY_TOLERANCE, values[:, 0], math.nan)
 
     around = Surroundings(costs, x, cost, state.start, problem.box)
     noise = noise_along(

@@ -12,6 +12,7 @@ import numpy as np
 
 from basin._core.interpolation.steps import Steps
 from basin._typing import Matrix, Vector
+from basin.framework.problem.constraints import ConstraintValues
 from basin.framework.record import Record, restore_kernel
 from basin.framework.space.box import Box
 from basin.solvers.interpolation.first_points import Evaluated
@@ -85,6 +86,12 @@ class InterpolationModel(Steps, Record):
         """Copies of the point of least merit, and of the functions' values there."""
         row = self.lagrange.centre
         return self.arrays["points"][row].copy(), self.arrays["values"][row].copy()
+
+    @property
+    def breach(self) -> float:
+        """The most by which the centre breaks a constraint, in that constraint's own unit."""
+        values, split = self.centre[1], 1 + self.inequalities
+        return float(ConstraintValues(values[1:split], values[split:]).violation())
 
     @property
     def least_bend(self) -> float:

@@ -10,6 +10,7 @@ import numpy as np
 from basin._core.local.line import ROUNDING
 from basin.framework.evidence.stencil import sizes_at
 from basin.framework.evidence.zero import is_zero
+from basin.framework.problem.constraints import FEASIBILITY_TOLERANCE
 from basin.solvers.interpolation.merit import downhill_step, reweigh
 from basin.solvers.interpolation.state import Descent, DfoState, Trial
 from basin.solvers.interpolation.walls import set_walls
@@ -37,7 +38,7 @@ _ZERO = 1e-20
 _SUSPECT = 0.2
 #: So do errors within this many times a noise that is known.
 _IN_NOISE = 3.0
-#: Nothing lowers a violation that is left at this many resolutions.
+#: Nothing lowers a violation that is left at this many times what a step can change it by.
 _STUCK_OUTSIDE = 1e4
 #: After this many geometry steps in a row that were of no use, the resolution is too coarse.
 _MOST_MISSES = 4
@@ -130,11 +131,13 @@ def _geometry_step(descent: Descent, place: int, distance: float) -> Trial | Non
 def _is_worth_trying(descent: Descent, trial: Trial) -> bool:
     """A short step is only if it promises more than the models err by, or mends the constraints."""
     model = descent.model
+    is_mending = model.relief > 0.5 * model.violation > 0
+    if is_mending and trial.promise > 0 and model.breach > 0.1 * FEASIBILITY_TOLERANCE:
+        return True
     if not trial.promise > ROUNDING * abs(model.merit):
         return False
     if trial.length >= _SHORT * descent.resolution:
         return True
-    is_mending = model.relief > 0.5 * model.violation > 0
     is_trusted = trial.promise > max(descent.errors[-3:], default=math.inf)
     return (is_mending or is_trusted) and trial.length >= _NEGLIGIBLE * descent.resolution
 
@@ -144,8 +147,11 @@ def _has_settled(state: DfoState, descent: Descent) -> bool:
     model, x, first_cost = descent.model, state.param, state.divergence_guard.first_cost
     if model.spread <= 10 * ROUNDING * abs(model.merit):
         return True
-    if model.violation > _STUCK_OUTSIDE * descent.resolution:
-        return True
+    if model.violation > 0:
+        with np.errstate(all="ignore"):
+            slope = (model.arrays["weights"] * model.steepness(descent.resolution))[1:].max()
+            if model.violation > _STUCK_OUTSIDE * slope * descent.resolution:
+                return True
     if state.tol_x:
         finest = np.maximum(state.tol_x, _LAST_DIGITS * np.abs(x))
     elif is_zero(state.cost, first_cost, _ZERO) and not (state.restarts or model.violation):

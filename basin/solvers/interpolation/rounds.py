@@ -11,12 +11,12 @@ from basin.solvers.interpolation.merit import downhill_step
 from basin.solvers.interpolation.state import Descent, Trial
 
 #: The share of a round that is for steps downhill.
-_STEPS = 0.4
+_STEPS = 0.3
 #: The ratio of their lengths, if there are no more than four. More lie closer together.
 _RATIO = 2.5
 #: The distance of the other points, as a share of the first step's length, and at least this share
 #: of the resolution.
-_AROUND, _NEAREST = 0.3, 0.5
+_AROUND, _NEAREST = 0.7, 0.5
 #: Each of them is this much nearer than the last, so that none comes twice.
 _NEARER = 0.97
 

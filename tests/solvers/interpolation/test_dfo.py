@@ -182,6 +182,16 @@ def test_an_objective_that_is_unbounded_only_outside_the_constraints():
     assert result.fun == pytest.approx(-1)
 
 
+@pytest.mark.parametrize("unit", [1e-3, 1e3, 1e6])
+@pytest.mark.parametrize("offset", [math.sqrt(14), 1e6])
+def test_the_last_digits_of_feasibility_are_gained_in_any_units(unit, offset):
+    circle = NonlinearConstraint(lambda x: unit * (sphere(x) - 1), 0, 0)
+    result = dfo(lambda x: offset + x @ [1, 2, 3], [0.3, 0.5, -0.7], constraints=circle)
+    assert result.success, result.message
+    assert result.fun == pytest.approx(offset - math.sqrt(14), abs=1e-4)
+    assert result.nfev < 500
+
+
 def test_a_function_that_is_unbounded_along_a_constraint():
     result = dfo(np.sum, [1, 1], constraints=LinearConstraint([1, -1], 0, 0))
     assert result.reason is Reason.UNBOUNDED
