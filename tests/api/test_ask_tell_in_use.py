@@ -257,7 +257,7 @@ def test_a_larger_budget_goes_on(method, path):
         assert search.stop() is TerminationReason.MAX_COST_EVALS
         assert search.result.nfev == len(asked) <= budget
     # The portfolio plans by its budget, and cma-inject spends a remainder on its mean.
-    if method not in ("portfolio", "cma-inject"):
+    if method not in ("portfolio", "differential-evolution", "cma-inject"):
         np.testing.assert_array_equal(asked, solve(basin.AskTell(max_evals=45, **options)))
 
 

@@ -29,6 +29,8 @@ CALLS = {
     "cma-inject": {},
     "pagmo-cma-es": {"bounds": BOX},
     "portfolio": {"bounds": BOX},
+    "differential-evolution": {"bounds": BOX},
+    "differential-evolution constrained": {"constraints": BALL, "asynchronous": True},
     "lbfgs": {"jac": rosen_der, "bounds": BOX},
     "bfgs": {},
     "gradient-descent": {"jac": rosen_der},
@@ -41,6 +43,8 @@ CALLS = {
     "trf": {"bounds": (-2, 2), "loss": "soft_l1"},
     "gauss-newton": {},
 }
+#: These plan for their budget, so a larger one makes another run.
+PLANNING = ("portfolio", "differential-evolution")
 FITS = ("lm", "trf", "gauss-newton")
 
 
@@ -106,7 +110,7 @@ def test_an_interrupted_run_ends_like_an_unbroken_one(name, path, snapshots):
     np.testing.assert_equal(stored.stderr, unbroken.stderr)
 
 
-@pytest.mark.parametrize("name", [name for name in CALLS if name != "portfolio"])
+@pytest.mark.parametrize("name", [name for name in CALLS if not name.startswith(PLANNING)])
 def test_a_larger_budget_continues_the_run(name, path, snapshots):
     model = Model(name)
     for budget in ({"max_evals": 11}, {"max_iter": 1}, {"max_evals": 50}):
