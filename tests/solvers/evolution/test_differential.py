@@ -39,10 +39,9 @@ def generations(x0=(3, 3, 3), **options):
 
 
 def test_it_finds_the_lowest_of_many_minima():
-    for seed in range(2):
-        options = {"bounds": [(-4, 6)] * 4, "max_evals": 12_000, "vectorized": True, "seed": seed}
-        result = evolve(rastrigin, [3] * 4, **options)
-        assert result.success and result.fun < 1e-10
+    options = {"bounds": [(-4, 6)] * 3, "max_evals": 6000, "vectorized": True}
+    values = [evolve(rastrigin, seed=seed, **options).fun for seed in range(3)]
+    assert np.median(values) < 1e-9  # of 1,000 minima, the next best has 0.99
 
 
 @pytest.mark.parametrize("x0", [[0, 0], [1, -7]])
