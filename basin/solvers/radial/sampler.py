@@ -98,8 +98,9 @@ class RadialSampler(Sampler):
         is_success = self._learn(told)
         if len(told):
             self.history.add_generation(told.costs, self.sigma / _LONGEST)
-        if not is_designing:
-            self.streak = max(self.streak, 0) + 1 if is_success else min(self.streak, 0) - len(told)
+        if not (is_designing and len(told)):
+            failures = max(len(told), 1)  # so that a run with no new point to ask for ends
+            self.streak = max(self.streak, 0) + 1 if is_success else min(self.streak, 0) - failures
             if self.streak >= _SUCCESSES:
                 self.sigma, self.streak = min(2 * self.sigma, _LONGEST), 0
             elif -self.streak >= max(self.domain.n, 4):

@@ -121,6 +121,11 @@ def test_a_small_lattice_is_finished(options):
     assert (result.nfev, result.fun, result.success) == (8, 0, True)
 
 
+def test_a_run_that_has_no_new_point_in_reach_ends():
+    result = search(sphere, [1], bounds=None, integrality=True, max_evals=500)
+    assert result.reason is basin.TerminationReason.NO_IMPROVEMENT and result.fun == 0
+
+
 def test_an_integer_on_a_log_scale_comes_once():
     space, asked = {"k": basin.Parameter(5, 1, 500, integer=True, log=True)}, []
     result = search(lambda p: asked.append(p["k"]) or abs(p["k"] - 7), space, bounds=None)
