@@ -158,6 +158,13 @@ def test_hess_inv_is_the_inverse_hessian_also_when_the_run_ends_in_rounding():
     assert_allclose(np.diag(dense) ** 0.5, np.diag(exact) ** 0.5, rtol=0.2)
 
 
+@pytest.mark.parametrize("method", ["BFGS", "L-BFGS-B"])
+@pytest.mark.parametrize("value", [-np.inf, np.inf, np.nan])
+def test_hess_inv_is_there_without_a_finite_value(method, value):
+    result = minimize(lambda x: value, START, method=method)
+    assert not result.success and result.hess_inv.shape == (2, 2)
+
+
 def test_hess_inv_of_lbfgsb_holds_the_last_steps_oldest_first():
     path, options = [], {"maxcor": 3, "maxiter": 5}
     result = minimize(**call("l-bfgs-b", callback=path.append, options=options))

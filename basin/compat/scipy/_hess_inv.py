@@ -49,7 +49,7 @@ class _KeepsEstimate(LineSearchState):
 
     def _is_where_kept(self) -> bool:
         span = span_of(self.cost, self.divergence_guard.first_cost)
-        return self.cost_when_kept - self.cost <= _SAME_PLACE * span
+        return self.kept is not None and self.cost_when_kept - self.cost <= _SAME_PLACE * span
 
 
 class ScipyBfgsState(_KeepsEstimate, BfgsState):
