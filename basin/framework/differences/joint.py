@@ -40,9 +40,11 @@ class JointDifferences(Record):
         self, evaluate: Callable[[Matrix], Matrix], x: Vector, base: Vector, box: Box | None
     ) -> Matrix:
         """The derivatives at ``x`` of functions that give ``base`` there, as rows."""
-        memory, units = self.memory, self.units
-        if units is None:
-            units = _power_of_two(np.abs(base))
+        memory, units = (
+            self.memory,
+            _power_of_two(np.abs(base)) if self.units is None else self.units,
+        )
+        if self.units is None:
             memory.first_value = float(np.abs(base / units).max())
 
         def scaled(points: Matrix) -> list[Vector]:

@@ -7,7 +7,7 @@ import numpy as np
 from basin._typing import Matrix, Vector
 from basin.framework.differences.step_sizes import DOUBLE
 from basin.framework.evidence import verdict
-from basin.framework.evidence.noise import Noise, measure_noise
+from basin.framework.evidence.noise import Kind, Noise, measure_noise
 from basin.framework.evidence.survey import NEGLIGIBLE_GAIN, Finding, Survey
 from basin.framework.evidence.zero import is_zero
 from basin.framework.problem.evaluation_log import EvaluationLog
@@ -46,7 +46,7 @@ def converged(functions: Functions, state: SqpState, outlook: Outlook, point: Po
     are_zero = is_zero(abs(point.cost) + abs(best.cost), outlook.first_cost, DOUBLE)
     if point.cost - best.cost > leeway(functions, outlook) and not are_zero:
         return return_to_best(functions, state)
-    kind = "rounding" if functions.noise is None else "noise"
+    kind: Kind = "rounding" if functions.noise is None else "noise"
     return verdict.converged(Noise(kind, np.array([outlook.level]), 0.0, 0.0), _figures(state))
 
 

@@ -31,8 +31,9 @@ class Program(Protocol):
 
     box: Box
     batch_size: int
-    probes: int
 
+    @property
+    def probes(self) -> int: ...
     @property
     def noise(self) -> Vector | None: ...
     def evaluate(

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from basin._typing import Vector
 from basin.framework.evidence.verdict import STILL_FALLING
 from basin.framework.termination import Stop, TerminationReason
 from basin.solvers.sqp import ending, recovery
@@ -56,7 +57,7 @@ class Iteration:
             if bends and bends.is_convex:
                 if (outlook := self._adopt(outlook, bends)) is None:
                     return None
-            elif bends and bends.way_down is None and outlook.has_vanished and self._is_feasible():
+            elif bends and self._is_low_enough(outlook, bends):
                 return ending.converged(functions, state, outlook, descent.point)
         if state.confirmed_at is not None and outlook.subproblem.prices is None:
             return self._step_to_the_end(outlook)
@@ -64,6 +65,12 @@ class Iteration:
             descent.stall()
             return None
         return self._watch(outlook, descent.advance(functions, outlook.subproblem))
+
+    def _is_low_enough(self, outlook: Outlook, bends: Bends) -> bool:
+        """Whether the run may end at a minimum that no parabola fits, as that of x⁴."""
+        is_unwanted = bends.is_positive and outlook.gain <= 0.1 * self.tol_fun
+        is_low = is_unwanted or (outlook.has_vanished and bends.way_down is None)
+        return is_low and self._is_feasible()
 
     def _is_feasible(self) -> bool:
         return self.functions.is_feasible(self.descent.point)
@@ -75,13 +82,13 @@ class Iteration:
         state.subproblems += 1
         outlook = Outlook(subproblem, state.divergence_guard.first_cost, self.tol_fun)
         if state.confirmed_at is not None and state.expected_gain < math.inf:
-            self._review_confirmation(outlook)
+            self._review_confirmation(outlook, state.confirmed_at)
         return outlook
 
-    def _review_confirmation(self, outlook: Outlook) -> None:
+    def _review_confirmation(self, outlook: Outlook, confirmed_at: Vector) -> None:
         """Measured bends hold only nearby, and only while the steps converge as Newton's do."""
         state, subproblem = self.state, outlook.subproblem
-        distance = subproblem.length_of(subproblem.point.x - state.confirmed_at)
+        distance = subproblem.length_of(subproblem.point.x - confirmed_at)
         is_slow = outlook.gain > max(state.expected_gain, 2 * outlook.level)
         if distance > SHORT and outlook.gain > outlook.unseen:
             state.confirmed_at, state.measured_gain = None, math.inf
@@ -128,7 +135,9 @@ class Iteration:
             trial = descent.advance(functions, outlook.subproblem, is_final)
         is_whole_step = trial is not None and 0.5 <= trial.share <= 2
         self.state.expected_gain = _NEWTON * outlook.gain * is_whole_step
-        if is_final and trial:
+        if is_final and outlook.has_vanished:  # a step that fails has met the differences' error
+            is_done = True
+        elif is_final and trial:
             is_done = (is_done or trial.share == 1) and outlook.is_borne_out(trial.point)
         if is_done and self._is_feasible():
             return ending.converged(functions, self.state, outlook, descent.point)
@@ -143,6 +152,10 @@ class Iteration:
             functions.is_within_noise(point),
             outlook.subproblem.prices is not None,
         )
+        may_be_noisy = functions.probes and state.noise_sought_at is None
+        if may_be_noisy and outlook.is_belied_by(point):
+            recovery.seeks_noise(functions, state, self.descent)
+            return None
         if trial.gain > 100 * _SLOW * outlook.span:
             state.slow_steps = 0
         state.slow_steps += trial.gain <= _SLOW * outlook.span

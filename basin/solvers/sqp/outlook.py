@@ -115,6 +115,16 @@ class Outlook:
         has_fallen = abs(cost) <= 1e-3 * self.gain and is_zero(cost, self.first_cost, DOUBLE)
         return is_small or self.has_vanished or has_fallen
 
+    def is_belied_by(self, point: Point) -> bool:
+        """Whether a short step has changed an active constraint quite unlike its linearisation."""
+        subproblem = self.subproblem
+        step = point.x - subproblem.point.x
+        if not (subproblem.multipliers.size and subproblem.length_of(step) < SHORT):
+            return False
+        errors = np.abs(point.values - subproblem.point.values - subproblem.slopes @ step)
+        allowed = 0.3 * np.abs(subproblem.slopes) @ np.abs(step) + 1000 * subproblem.linear.errors
+        return bool((errors > allowed)[1:][subproblem.multipliers != 0].any())
+
     def is_borne_out(self, point: Point) -> bool:
         """Whether the Lagrangian has fallen to ``point`` as its model said it would."""
         subproblem, factors = self.subproblem, self.subproblem.factors

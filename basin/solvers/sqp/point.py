@@ -48,6 +48,7 @@ class Point(Record):
     @classmethod
     def of_sample(cls, sample: Sample) -> "Point":
         """The inverse of :meth:`as_sample`, without the derivatives."""
+        assert sample.cost is not None
         return cls(sample.x, np.hstack([sample.cost, sample.g, sample.h]), sample.h.size)
 
 

@@ -43,7 +43,8 @@ class Bends(NamedTuple):
 
     Attributes:
         is_whole: Whether the moves span all the free directions.
-        is_convex: Whether it clearly bends up along all of them, as a quadratic does.
+        is_positive: Whether it clearly bends up along all of them.
+        is_convex: Whether it also does so as a quadratic does, at a regular minimum.
         way_down: A move along which it clearly bends down, if there is one.
     """
 
@@ -51,6 +52,7 @@ class Bends(NamedTuple):
     slopes: Vector
     hessian: Matrix
     is_whole: bool
+    is_positive: bool
     is_convex: bool
     way_down: Vector | None = None
 
@@ -84,7 +86,7 @@ class SecondOrder:
             return None
         moves = self._free_moves(rows, variables)
         if not len(moves):
-            return Bends(moves, np.zeros(0), np.zeros((0, 0)), True, True)
+            return Bends(moves, np.zeros(0), np.zeros((0, 0)), True, True, True)
         if functions.noise is not None and self._has_run_off():
             return None
         is_exact = not functions.is_differenced and functions.problem.defines("gradient")
@@ -227,4 +229,5 @@ def _judged(
     axis = axes[:, 0] / units
     doubt = max(_FLAT, error * float(axis @ axis), largest((scaled - scaled.T).reshape(-1)))
     way_down = axis @ moves if bends[0] < -max(doubt, _DOWN) else None
-    return Bends(moves, slopes, 0.5 * (hessian + hessian.T), is_whole, bends[0] > doubt, way_down)
+    is_positive, hessian = bool(bends[0] > doubt), 0.5 * (hessian + hessian.T)
+    return Bends(moves, slopes, hessian, is_whole, is_positive, is_positive, way_down)
