@@ -22,7 +22,6 @@ from basin.solvers.least_squares.fit_solver import LeastSquaresState, largest_te
 from basin.solvers.least_squares.interpolation import Interpolation, Model, norm
 from basin.solvers.least_squares.levenberg_marquardt import LevenbergMarquardt
 from basin.solvers.least_squares.model_descent import ModelDescent
-from basin.solvers.least_squares.rank import EXACT
 from basin.solvers.least_squares.rescue import Rescue
 from basin.solvers.least_squares.roughness import belies_differences, jitter_at, probes_bend
 from basin.solvers.least_squares.rounds import evaluate_round
@@ -52,7 +51,8 @@ class NoiseAware(LevenbergMarquardt):
         if self.precision is not None and self.precision > _COARSEST:
             return self._start_interpolating(problem, state)
         try:
-            return super().init(problem, state)
+            has_zero = 0.0 in state.param.tolist()
+            return super().init(self._watching(problem, state) if has_zero else problem, state)
         except _NoisyError as noisy:
             self._turn(problem, state, *noisy.args)
             return None
@@ -76,24 +76,22 @@ class NoiseAware(LevenbergMarquardt):
         rescue = state.rescue
         return is_noisy and rescue.task == "descend" and state.cost < _AGAIN * state.interpolated_to
 
-    def differentiate(self, problem: Problem, state: LeastSquaresState) -> Any:
-        """The same, with a look at the first probes from a start with a 0 in it.
+    def _watching(self, problem: Problem, state: LeastSquaresState) -> Problem:
+        """The same problem, with a look at the first probes from a start with a 0 in it.
 
         They are central there, and noise would have them taken again and again before any step.
         """
-        x, residual = state.param, state.residual
-        if state.nit or state.is_checked or state.jacobian_error > EXACT or 0.0 not in x.tolist():
-            return super().differentiate(problem, state)
 
         def watched(points: Matrix) -> list[Vector]:
+            is_first = problem.counts.nfev == 1
             values = problem.residual_batch(points)
-            if problem.counts.nfev <= 1 + 2 * x.size and probes_bend(x, residual, points, values):
+            if is_first and probes_bend(state.param, state.residual, points, values):
                 self._check(problem, state)
             return values
 
         twin: Any = copy.copy(problem)
         twin.residual_batch = watched
-        return twin.jacobian(x, residual)
+        return twin
 
     def note_poor_step(
         self, problem: Problem, state: LeastSquaresState, step: Vector, residual: Vector

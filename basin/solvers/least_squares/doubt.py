@@ -89,9 +89,11 @@ def is_rank_resolved(state: LeastSquaresState) -> bool:
     model = state.region and state.region.reduced_model
     if state.jacobian_error <= rank.EXACT or type(model) is not DenseModel:
         return True
-    effects = model.norms * state.evaluation_log.differences.sizes("residual", state.param)
-    weakest = effects[effects > 0].min(initial=math.inf)
-    error = state.jacobian_error * (math.sqrt(2 * state.cost) + effects.max()) / weakest
+    sizes = state.evaluation_log.differences.sizes("residual", state.param)
+    effects = [effect for effect in (model.norms * sizes).tolist() if effect > 0]
+    if not effects:
+        return True
+    error = state.jacobian_error * (math.sqrt(2 * state.cost) + max(effects)) / min(effects)
     return not model.least_singular_value() <= 10 * error
 
 

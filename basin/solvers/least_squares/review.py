@@ -71,10 +71,8 @@ def rescued(iteration: Iteration) -> Iteration:
                     _find_jumps(problem, state, True)
                 return None
             return _review(solver, problem, state, stop)
-        with (
-            np.errstate(all="ignore"),
-            examining(problem, rescue.x),
-        ):  # the user did not ask for these points
+        # The user did not ask for these points.
+        with np.errstate(all="ignore"), examining(problem, rescue.x):
             stop = (next_task if rescue.task is None else iteration)(solver, problem, state)
             if rescue.task == "start":
                 rescue.rank = max(rescue.rank, _resolved_rank(state))

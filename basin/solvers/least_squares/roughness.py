@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from basin._core.least_squares.linear_model import length_of
+from basin._core.least_squares.linear_model import half_squared_norm, length_of
 from basin._typing import Matrix, Vector
 from basin.framework.differences.step_sizes import DOUBLE
 from basin.framework.problem.problem import Problem
@@ -46,17 +46,16 @@ def belies_differences(state: LeastSquaresState, step: Vector, residual: Vector)
     """
     norms = state.workspace.norms
     effect, terms = length_of(step, norms), length_of(state.param, norms)
-    if not 1e-9 * terms < effect < 0.3 * terms:
+    if not (1e-9 * terms < effect < 0.3 * terms and state.workspace.finite):
         return False
-    with np.errstate(all="ignore"):
-        change, predicted = residual - state.residual, state.jacobian @ step
-        error = change - predicted
-        mismatch = math.sqrt(error @ error) / effect
-        if not 0.02 < mismatch < 3:
-            return False
-        sizes = state.evaluation_log.differences.sizes("residual", state.param)
-        falls_short = 4 * (change @ change) < predicted @ predicted
-        return mismatch > (2 if falls_short else 20) * np.abs(step / sizes).max()
+    change, predicted = residual - state.residual, state.jacobian.dot(step)
+    mismatch = math.sqrt(2 * half_squared_norm(change - predicted)) / effect
+    if not 0.02 < mismatch < 3:
+        return False
+    sizes = state.evaluation_log.differences.sizes("residual", state.param).tolist()
+    size = max([abs(move / size) for move, size in zip(step.tolist(), sizes, strict=True)])
+    falls_short = 4 * half_squared_norm(change) < half_squared_norm(predicted)
+    return mismatch > (2 if falls_short else 20) * size
 
 
 @np.errstate(all="ignore")
