@@ -292,6 +292,11 @@ def test_a_rise_that_rounding_feigns_after_a_run_off_is_no_minimum(method):
     assert not result.success or problem.value(result.x) <= problem.resolution
 
 
+def test_nor_is_a_valley_that_single_precision_makes_level():
+    problem, result = everyday_fit("peak", 300266, "lm")
+    assert not result.success or problem.value(result.x) <= problem.resolution
+
+
 def test_a_plateau_on_a_bound_is_no_minimum():
     problem, result = everyday_fit("decay", 200270, "trf")
     assert result.success

@@ -177,7 +177,7 @@ def next_task(solver: "Method", problem: Problem, state: LeastSquaresState) -> S
     if rescue.plan[:1] == [("check",)]:
         is_level = np.abs(rescue.rises).max(initial=0.0) <= rescue.margin
         # Under noise only the scans can tell a plateau from a defect that is everywhere.
-        is_level = is_level and not rescue.doubt.noisy_terms
+        is_level = is_level and not (rescue.doubt.noisy_terms or rescue.noise)
         is_clear = rescue.is_enclosed or (is_level and rescue.is_structural(rescue.doubt))
         rescue.plan = [] if is_clear else rescue.plan[1:]
     if not rescue.places and rescue.plan[:1] == [("start",)]:
