@@ -63,7 +63,7 @@ class DifferentialSampler(PopulationSampler):
         factors, rates = self._factors_and_rates(count)
         weight = 0.7 if progress < 0.2 else 0.8 if progress < 0.4 else 1.2
         leaders = max(2, round(0.25 * (1 - progress / 2) * len(members)))
-        leaders = min(leaders, np.count_nonzero(self.scores < math.inf))
+        leaders = min(leaders, int(np.count_nonzero(self.scores < math.inf)))
         pool = np.concatenate([members, self.archive])
         best = ranking(self.scores)[self._below(leaders, count)]
         one = (parents + 1 + self._below(len(members) - 1, count)) % len(members)
