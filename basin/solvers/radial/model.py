@@ -34,7 +34,7 @@ class RadialModel:
         system = np.zeros((basis.shape[1], basis.shape[1]))
         system[:count], system[:, :count] = basis, basis.T
         ridges = np.repeat([_RIDGE, -_RIDGE, -_RIDGE_OF_SQUARES], [count, n + 1, n])
-        inverse = np.linalg.inv(system + np.diag(ridges))[:, :count]
+        inverse = np.asarray(np.linalg.inv(system + np.diag(ridges))[:, :count], np.float64)
         values = _most_predictable(_compressions(costs), inverse[:count])
         self.coefficients = inverse @ np.column_stack([values, constraints])
 
