@@ -181,7 +181,7 @@ class Loop(Generic[StateT]):
         problem.begin_again(definition)
         solver.validate(problem, new)
         iterations, new.improved_at = state.nit, state.nit + state.started
-        log.prepaid, log.counts.cost = log.counts.cost, 0
+        log.prepaid, log.counts.cost, log.best.nfev = log.counts.cost, 0, 0
         new.evaluation_log, new.seed, new.elapsed = log, state.seed, state.elapsed
         replace_state(state, new)
         self.solver, self._criteria[:], log.must_begin_again = solver, criteria, False

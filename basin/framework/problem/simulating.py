@@ -65,6 +65,7 @@ class SimulatingEvaluator(CountingEvaluator):
         if not probe:
             before = self.log.counts.nfev - len(rows)
             self.consider_batch(points[rows], answered, _of_rows(penalties, rows), before)
+            self._find_best_again(points[rows], before)
         if new := sorted(set(range(len(points))) - set(rows)):
             evaluated = self._simulate(task, points[new], probe, _of_rows(penalties, new))
             for place, row in enumerate(new):
@@ -110,6 +111,12 @@ class SimulatingEvaluator(CountingEvaluator):
     def _simulate(self, task: Task, points: Matrix, probe: bool, penalties: Vector | None) -> Batch:
         self.log.count_prepaid()  # so that the budget knows of every call
         return super().evaluate(task, points, probe, penalties)
+
+    def _find_best_again(self, points: Matrix, before: int) -> None:
+        """The best point from before the run began again is found when the solver comes to it."""
+        best = self.log.best
+        if best.x is not None and not best.nfev and (is_best := (points == best.x).all(1)).any():
+            best.nfev = before + int(is_best.argmax()) + 1
 
     def _start(self, batch: Batch) -> None:
         if not self._is_paid(batch.task, batch.points[0]):
