@@ -68,7 +68,10 @@ class Iteration:
 
     def _is_low_enough(self, outlook: Outlook, bends: Bends) -> bool:
         """Whether the run may end at a minimum that no parabola fits, as that of x⁴."""
-        is_unwanted = bends.is_positive and outlook.gain <= 0.1 * self.tol_fun
+        is_unwanted = bends.is_positive and 10 * outlook.gain < self.tol_fun
+        if is_unwanted:  # the measured slopes must agree, since differences may see none
+            gain = 0.5 * bends.slopes @ np.linalg.solve(bends.hessian, bends.slopes)
+            is_unwanted = gain < self.tol_fun
         is_low = is_unwanted or (outlook.has_vanished and bends.way_down is None)
         return is_low and self._is_feasible()
 

@@ -251,6 +251,17 @@ def test_an_equality_with_more_noise_than_its_tolerance_is_named():
     assert result.fun == pytest.approx(ON_THE_DISC, abs=1e-3)
 
 
+@pytest.mark.parametrize("tol_fun", [None, 1e-6])
+def test_differences_that_see_no_slope_in_single_precision_are_no_evidence(tol_fun):
+    def cost(x):
+        return float(np.float32(120 - [0.5, 5.0] @ np.log(x.astype(np.float32))))
+
+    budget = {"type": "ineq", "fun": lambda x: 7.7 - x.sum()}
+    result = sqp(cost, [1, 1], bounds=[(1e-3, 10)] * 2, constraints=budget, tol_fun=tol_fun)
+    assert result.success
+    np.testing.assert_allclose(result.x, [0.7, 7], atol=0.05)
+
+
 def test_noise_does_not_hold_a_start_in_a_corner():
     for salt in range(8):
         result = sqp(
