@@ -24,6 +24,8 @@ from basin.solvers.local.gradient_evidence import by_values
 _CANCELLED = 1e-5
 #: How often a rejected probe is tried again, with its last digits changed.
 _RETRIES = 2
+#: Values are imprecise if their noise is above this share of them.
+_IMPRECISE = 1e-10
 
 
 def survey_best(problem: Problem, state: DfoState, descent: Descent) -> tuple[Finding, Noise]:
@@ -73,7 +75,9 @@ def _survey_in_box(
     )
     survey = Survey(around, noise, state.divergence_guard.first_cost)
     gradient = np.nan_to_num(model.gradients_at(x)[0], posinf=0.0, neginf=0.0)
-    return by_values(survey, gradient, False, problem.counts.nfev), noise
+    # Where values are imprecise, probes reach across a ridge and make a model that seems to fit.
+    may_be_ridge = model.n > 1 and noise.level > _IMPRECISE * noise.magnitude
+    return by_values(survey, gradient, False, problem.counts.nfev, may_be_ridge), noise
 
 
 @np.errstate(all="ignore")

@@ -12,6 +12,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 import basin
 from basin import TerminationReason as Reason
 from problems import hock_schittkowski
+from problems.everyday import draw
 from tests.helpers import Recorder, assert_same_run, rosenbrock, sphere
 
 DISC = NonlinearConstraint(sphere, -np.inf, 1)
@@ -254,3 +255,9 @@ def test_a_copy_of_the_models_is_independent(duplicate):
     twin, expected = duplicate(model), model.downhill(0.1)
     model.arrays["gradients"][:] = 0
     np.testing.assert_array_equal(twin.downhill(0.1), expected)
+
+
+def test_a_ridge_in_single_precision_is_no_minimum():
+    problem = draw("kink", 5001)  # the largest deviation from a line
+    result = dfo(problem.observed_value, problem.x0, seed=1)
+    assert not result.success or problem.value(result.x) < 0.006144
