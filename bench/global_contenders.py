@@ -96,7 +96,12 @@ def pycma_bipop(trial: Trial, seed: int) -> None:
     random = np.random.default_rng(seed)
     options = {"bounds": [0, 1], "seed": seed, "verbose": -9, "verb_log": 0, "signals_filename": ""}
     cma.fmin2(
-        trial.in_unit_cube, lambda: random.uniform(size=trial.n), 0.25, options, 9, bipop=True
+        trial.in_unit_cube,
+        lambda: random.uniform(size=trial.n),
+        0.25,
+        options,
+        restarts=9,
+        bipop=True,
     )
 
 
