@@ -133,3 +133,16 @@ def test_a_neighbour_is_not_missed_for_a_covariance_that_has_collapsed():
     problem = {"bounds": [(0, 20)] * 4, "integrality": [True, True, False, False]}
     for seed in range(20):
         assert basin.minimize(tied, [9, 20, 7, 6], seed=seed, **problem).x[:2].tolist() == [4, 13]
+
+
+@pytest.mark.parametrize("method", ["lbfgs", "trust-region", "nelder-mead", "sqp", "dfo"])
+def test_a_variable_that_cancels_is_unused_even_if_its_terms_leave_the_range_far_out(method):
+    features = np.array([[1, 1, 1], [1, 1, 0], [1, 0, 1], [1, 0, 0], [1, 0, 0]])
+
+    def entropy_dual(x):
+        return np.log(np.exp(features @ x).sum()) - np.array([1, 0.3, 0.5]) @ x
+
+    result = minimize(entropy_dual, np.zeros(3), method)
+    weights = np.exp(features @ result.x)
+    assert result.success
+    np.testing.assert_allclose(weights @ features / weights.sum(), [1, 0.3, 0.5], atol=1e-6)

@@ -36,6 +36,8 @@ _SHORT = 1e6
 _WEAK = 0.05
 #: A valley is narrow if it bends this many times less than the variables do.
 _NARROW = 1e3
+#: The rounding error of terms that cancel, as a share of their size.
+_CANCELLED = 4 * DOUBLE
 _ROUNDS = 4
 _MOST_TRIALS = 30
 
@@ -311,11 +313,14 @@ class Survey:
         variables = around.variables_in(stencil.moves[level])
         for moves in (far_moves(around, variables), farthest_moves(around, variables)):
             rises = around.rises(moves)
+            # So far out, terms that cancel have larger rounding errors, and may leave the range.
+            blur = self.unseen + _CANCELLED * self.magnitude * np.abs(moves / around.sizes).max(1)
+            rises = np.where(np.isfinite(rises) & (np.abs(rises) > blur), rises, 0.0)
             if self._follows(moves[rises.argmin()], min(rises.min() + self.unseen, 0.0)):
                 return Finding("lower")
-            if (np.abs(rises) > self.unseen).any():
+            if rises.any():
                 # A penalty that has been met is level, as is the floor of a trough in one variable.
-                sides = np.unique(np.sign(moves[rises > self.unseen]))
+                sides = np.unique(np.sign(moves[rises > 0]))
                 is_trough = around.x.size == 1 and sides.size == 2
                 return Finding("minimum") if around.value == 0 or is_trough else plateau
         is_unused = not level.all() and self._had_no_effect_at_start(variables)
@@ -324,7 +329,10 @@ class Survey:
     def _had_no_effect_at_start(self, variables: Mask) -> bool:
         there = self.around._replace(x=self.around.start)
         rises = there.rises(np.outer([0.0, 0.5, -0.5], there.sizes * variables))
-        return self.level <= _PRECISE * self.magnitude and bool((rises == rises[0]).all())
+        rounding = _CANCELLED * abs(rises[0] + there.value)
+        return self.level <= _PRECISE * self.magnitude and bool(
+            np.isfinite(rises).all() and np.ptp(rises) <= rounding
+        )
 
     def _plateau(self, moves: Matrix) -> Finding:
         return Finding("plateau", tuple(np.flatnonzero(self.around.variables_in(moves)).tolist()))
