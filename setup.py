@@ -2,7 +2,10 @@
 
 import os
 import re
+import shutil
+import subprocess
 import sys
+import sysconfig
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -19,18 +22,17 @@ CHECKED = os.environ.get("BASIN_BOUNDS_CHECKS") == "1"
 
 # A seed must give the same numbers on every CPU, so the compiler may not fuse or reorder
 # arithmetic. Vector instructions are chosen at run time, never by a flag here.
-if sys.platform == "win32":
-    FLAGS = ["/O2", "/fp:precise"]
-else:
-    FLAGS = ["-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math"]
-    FLAGS += ["-O1", "-g"] if CHECKED else ["-O3", "-g0"]
+GNU_FLAGS = ["-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math"]
+GNU_FLAGS += ["-O1", "-g"] if CHECKED else ["-O3", "-g0"]
+FLAGS = ["/O2", "/fp:precise"] if sys.platform == "win32" else GNU_FLAGS
 
 KERNELS = sorted(CORE.rglob("*.pyx"))
+VECTOR_KERNELS = CORE / "linalg" / "simd" / "kernels.c"
 HEADERS = [header.as_posix() for header in sorted(CORE.rglob("*.h"))]
 
 
 def extension(name: str, source: Path) -> Extension:
-    return Extension(
+    module = Extension(
         name,
         [source.as_posix()],
         depends=HEADERS,
@@ -38,6 +40,19 @@ def extension(name: str, source: Path) -> Extension:
         define_macros=[("NPY_NO_DEPRECATED_API", "NPY_2_0_API_VERSION")],
         extra_compile_args=FLAGS,
     )
+    if name == "basin._core.linalg.vector":
+        if sysconfig.get_platform() == "win-amd64" and shutil.which("clang"):
+            module.extra_objects.append(compile_for_windows(GENERATED / "kernels.obj"))
+        else:
+            module.sources.append(VECTOR_KERNELS.as_posix())
+    return module
+
+
+def compile_for_windows(target: Path) -> str:
+    """Have clang compile the vector kernels, since MSVC could build only the plain C ones."""
+    flags = ["--target=x86_64-pc-windows-msvc", "-ffreestanding", *GNU_FLAGS]
+    subprocess.run(["clang", *flags, "-c", VECTOR_KERNELS, "-o", target], check=True)
+    return str(target)
 
 
 def declare_blas_int(folder: Path) -> None:

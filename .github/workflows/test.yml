@@ -59,5 +59,5 @@ jobs:
             3.12
             3.11
       - if: matrix.target == 'check-compilers'
-        run: sudo apt-get update && sudo apt-get install -y clang gcc-aarch64-linux-gnu
+        run: sudo apt-get update && sudo apt-get install -y clang gcc-aarch64-linux-gnu qemu-user
       - run: env -u CI make ${{ matrix.target }}

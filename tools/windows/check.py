@@ -7,6 +7,7 @@ in ``build/windows``, and only what has changed is made again.
 import contextlib
 import os
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -128,13 +129,17 @@ def compile_if_stale(target: Path, sources: list[Path], *command: object) -> Non
 
 
 def compile_kernel(module: Path) -> None:
-    """Compile the C that ``make build`` has generated, without vector extensions as for MSVC."""
+    """Compile the C that ``make build`` has generated. The vector kernels are as in a wheel."""
     core, source = ROOT / "basin" / "_core", ROOT / "build" / "cython" / module.with_suffix(".c")
-    flags = ["-shared", "-static-libgcc", "-O2", "-ffp-contract=off", "-DBASIN_PLAIN_C"]
+    flags = ["-shared", "-static-libgcc", "-O2", "-ffp-contract=off"]
     flags += [f"-I{core}", f"-I{PACKAGES / 'numpy' / '_core' / 'include'}"]
     flags += ["-DNPY_NO_DEPRECATED_API=NPY_2_0_API_VERSION"]
     target = PLACE / "kernels" / module.with_suffix(".pyd")
-    compile_if_stale(target, [source, *core.rglob("*.h")], GCC, source, *flags, *FOR_PYTHON)
+    sources = [source]
+    if module.stem == "vector":
+        build = runpy.run_path(str(ROOT / "setup.py"))
+        sources.append(Path(build["compile_for_windows"](PLACE / "kernels.obj")))
+    compile_if_stale(target, [*sources, *core.rglob("*.h")], GCC, *sources, *flags, *FOR_PYTHON)
     shutil.copy(target, TREE / module.with_suffix(".pyd"))
 
 
@@ -184,9 +189,9 @@ def run_tests(arguments: list[str]) -> int:
 
 
 def main() -> int:
-    if missing := [tool for tool in ("wine", GCC, GXX) if not shutil.which(tool)]:
+    if missing := [tool for tool in ("wine", "clang", GCC, GXX) if not shutil.which(tool)]:
         sys.exit(
-            f"{', '.join(missing)} not found: on Debian, install wine, wine64 and "
+            f"{', '.join(missing)} not found: on Debian, install wine, wine64, clang and "
             "g++-mingw-w64-x86-64-win32"
         )
     PLACE.mkdir(parents=True, exist_ok=True)

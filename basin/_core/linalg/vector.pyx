@@ -5,11 +5,11 @@ cimport numpy as cnp
 cnp.import_array()
 
 
-cdef extern from "linalg/simd/kernels.h" nogil:
+cdef extern from "linalg/simd/table.h" nogil:
     const Kernels* basin_kernels_at(int level)
 
 
-_LEVELS = ("portable", "avx2", "avx512")
+_LEVELS = ("portable", "avx2", "avx512", "neon")
 cdef const Kernels* chosen
 
 

@@ -1,4 +1,4 @@
-/* One build of the kernels. kernels.h includes this once for each instruction set. */
+/* One build of the kernels. kernels.c includes this once for each instruction set. */
 
 #define reals NAME(reals)
 #define longs NAME(longs)
@@ -8,8 +8,8 @@ typedef uint64_t longs BASIN_VECTOR(8 * WIDTH);
 typedef uint32_t words BASIN_VECTOR(8 * WIDTH);
 
 /* Copies of a fixed size compile to one unaligned load, store or cast. */
-#define LOAD(vector, source) memcpy(&(vector), (source), sizeof(vector))
-#define STORE(target, vector) memcpy((target), &(vector), sizeof(vector))
+#define LOAD(vector, source) BASIN_COPY(&(vector), (source), sizeof(vector))
+#define STORE(target, vector) BASIN_COPY((target), &(vector), sizeof(vector))
 #define BROADCAST(number) ((number) - (reals){0})
 
 #include "chacha.h"

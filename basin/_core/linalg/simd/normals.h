@@ -31,7 +31,7 @@ TARGET BASIN_INLINE reals NAME(sqrt)(reals x)
     double lanes[WIDTH];
     STORE(lanes, x);
     for (int i = 0; i < WIDTH; i++)
-        lanes[i] = sqrt(lanes[i]);
+        lanes[i] = BASIN_ROOT(lanes[i]);
     LOAD(x, lanes);
     return x;
 #endif

@@ -29,4 +29,9 @@ typedef struct {
     void (*multiply)(const basin_product *product);
 } basin_kernels;
 
+enum { BASIN_PORTABLE, BASIN_AVX2, BASIN_AVX512, BASIN_NEON, BASIN_LEVELS };
+
+/* The kernels of one of these levels, or NULL if this CPU cannot run them. */
+const basin_kernels *basin_kernels_at(int level);
+
 #endif
