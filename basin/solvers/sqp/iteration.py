@@ -16,8 +16,8 @@ from basin.solvers.sqp.outlook import SHORT, Outlook
 from basin.solvers.sqp.second_order import Bends, SecondOrder
 from basin.solvers.sqp.state import SqpState
 
-#: So many steps that do not lower the violation start a search for feasibility alone. An elastic
-#: step counts as several.
+#: So many steps that do not lower the violation start a search for feasibility alone. One that
+#: is elastic or cut very short counts as several.
 _PATIENCE, _ELASTIC = 20, 4
 #: The bends are measured again when the gain has fallen to this share.
 _NEARER = 1e-4
@@ -71,7 +71,7 @@ class Iteration:
         is_unwanted = bends.is_positive and 10 * outlook.gain < self.tol_fun
         if is_unwanted:  # the measured slopes must agree, since differences may see none
             gain = 0.5 * bends.slopes @ np.linalg.solve(bends.hessian, bends.slopes)
-            is_unwanted = gain < self.tol_fun
+            is_unwanted = bool(gain < self.tol_fun)
         is_low = is_unwanted or (outlook.has_vanished and bends.way_down is None)
         return is_low and self._is_feasible()
 
@@ -167,7 +167,7 @@ class Iteration:
         if is_inside or point.violation < 0.99 * state.least_violation:
             state.least_violation, state.idle_steps = point.violation or math.inf, 0
         elif is_elastic or trial.share < 0.1 or not state.evaluation_log.best.feasible:
-            state.idle_steps += _ELASTIC if is_elastic else 1
+            state.idle_steps += _ELASTIC if self.descent.is_wary else 1
             if state.idle_steps >= _PATIENCE:
                 return recovery.seek_feasibility(functions, state, point)
         stop = state.divergence_guard.passed(point.x, point.cost)
