@@ -17,7 +17,7 @@ from basin.solvers.constrained.examination import examine
 from basin.solvers.constrained.merit import MeritProblem, Penalty, Sample, Samples
 from basin.solvers.interpolation.first_points import evaluate
 from basin.solvers.interpolation.model import InterpolationModel
-from basin.solvers.interpolation.state import Descent, DfoState
+from basin.solvers.interpolation.state import DfoDescent, DfoState
 from basin.solvers.local.gradient_evidence import by_values
 
 #: A slope, a gain or an error is none if it is this share of what the objective's slope gives.
@@ -28,7 +28,7 @@ _RETRIES = 2
 _IMPRECISE = 1e-10
 
 
-def survey_best(problem: Problem, state: DfoState, descent: Descent) -> tuple[Finding, Noise]:
+def survey_best(problem: Problem, state: DfoState, descent: DfoDescent) -> tuple[Finding, Noise]:
     """What the values around the best point show, along the constraints if there are any."""
     if problem.constraints is None:
         return _survey_in_box(problem, state, descent.model)
@@ -81,7 +81,7 @@ def _survey_in_box(
 
 
 @np.errstate(all="ignore")
-def _is_pressed(state: DfoState, descent: Descent, finding: Finding) -> bool:
+def _is_pressed(state: DfoState, descent: DfoDescent, finding: Finding) -> bool:
     """Whether the constraints alone stop a smooth objective at the best point.
 
     Where they meet in a corner or leave a level edge, a survey finds nothing lower but no model

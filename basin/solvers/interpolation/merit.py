@@ -4,7 +4,7 @@ The rules are those of Ragonneau (2022), section 5.2.3, but each constraint is f
 own steepness.
 """
 
-from basin.solvers.interpolation.state import Descent, Trial
+from basin.solvers.interpolation.state import DfoDescent, Trial
 
 #: The penalty is set to this many times what is needed, once it is below the second multiple.
 _AMPLE, _SCARCE = 1.5, 1.2
@@ -14,12 +14,12 @@ _TELLING = 0.01
 _ATTEMPTS = 3
 
 
-def has_penalty(descent: Descent) -> bool:
+def has_penalty(descent: DfoDescent) -> bool:
     """Whether the merit weighs an objective against constraints."""
     return descent.model.functions > 1 and descent.model.arrays["weights"].item(0) > 0
 
 
-def reweigh(descent: Descent) -> None:
+def reweigh(descent: DfoDescent) -> None:
     """Suit the weights and the penalty to the constraints as they are at the centre."""
     model = descent.model
     if has_penalty(descent):
@@ -29,7 +29,7 @@ def reweigh(descent: Descent) -> None:
     model.recentre()
 
 
-def downhill_step(descent: Descent, radius: float) -> Trial | None:
+def downhill_step(descent: DfoDescent, radius: float) -> Trial | None:
     """The trust-region step, after any rise of the penalty that it needs to lower the merit."""
     model = descent.model
     for attempts_left in reversed(range(_ATTEMPTS)):

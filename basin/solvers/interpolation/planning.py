@@ -12,7 +12,7 @@ from basin.framework.evidence.stencil import sizes_at
 from basin.framework.evidence.zero import is_zero
 from basin.framework.problem.constraints import FEASIBILITY_TOLERANCE
 from basin.solvers.interpolation.merit import downhill_step, reweigh
-from basin.solvers.interpolation.state import Descent, DfoState, Trial
+from basin.solvers.interpolation.state import DfoDescent, DfoState, Trial
 from basin.solvers.interpolation.walls import set_walls
 
 #: A step has failed below the first share of its promise, and is good above the second.
@@ -46,7 +46,7 @@ _MOST_MISSES = 4
 _MOST_IDLE = 4
 
 
-def judge(descent: Descent, trial: Trial, fall: float) -> tuple[bool, bool]:
+def judge(descent: DfoDescent, trial: Trial, fall: float) -> tuple[bool, bool]:
     """Set the radius by how far a step has lowered the merit: (6.1).
 
     It returns whether the step failed, and whether it showed the resolution to be exhausted.
@@ -62,7 +62,7 @@ def judge(descent: Descent, trial: Trial, fall: float) -> tuple[bool, bool]:
     return is_short or ratio < _POOR, trial.radius <= resolution and (is_short or fall <= 0)
 
 
-def next_trial(state: DfoState, descent: Descent, failed: bool, exhausted: bool) -> Trial | None:
+def next_trial(state: DfoState, descent: DfoDescent, failed: bool, exhausted: bool) -> Trial | None:
     """A step downhill, or for the geometry. None if the run is due for a review.
 
     Args:
@@ -95,7 +95,7 @@ def next_trial(state: DfoState, descent: Descent, failed: bool, exhausted: bool)
     return trial
 
 
-def lower_resolution(descent: Descent) -> None:
+def lower_resolution(descent: DfoDescent) -> None:
     """Go on at a finer resolution."""
     if descent.points:
         descent.earlier_error = descent.usual_error
@@ -105,11 +105,11 @@ def lower_resolution(descent: Descent) -> None:
     reweigh(descent)
 
 
-def _set_radius(descent: Descent, radius: float) -> None:
+def _set_radius(descent: DfoDescent, radius: float) -> None:
     descent.radius = radius if radius > 1.5 * descent.resolution else descent.resolution
 
 
-def _far_point(descent: Descent) -> tuple[int, float] | None:
+def _far_point(descent: DfoDescent) -> tuple[int, float] | None:
     """Drop far points while there are enough. Return the place and distance of any that is left."""
     model = descent.model
     limit = max(_FAR_RADII * descent.radius, _FAR_RESOLUTIONS * descent.resolution)
@@ -121,14 +121,14 @@ def _far_point(descent: Descent) -> tuple[int, float] | None:
             return place, distance
 
 
-def _geometry_step(descent: Descent, place: int, distance: float) -> Trial | None:
+def _geometry_step(descent: DfoDescent, place: int, distance: float) -> Trial | None:
     """A point near the centre, in place of one that is at this ``distance``."""
     radius = max(min(0.1 * distance, descent.radius), descent.resolution) * 0.5**descent.misses
     x = descent.model.spreading(place, radius)
     return None if x is None else Trial(x, radius, descent.model.length, 0.0, place)
 
 
-def _is_worth_trying(descent: Descent, trial: Trial) -> bool:
+def _is_worth_trying(descent: DfoDescent, trial: Trial) -> bool:
     """A short step is only if it promises more than the models err by, or mends the constraints."""
     model = descent.model
     is_mending = model.relief > 0.5 * model.violation > 0
@@ -142,7 +142,7 @@ def _is_worth_trying(descent: Descent, trial: Trial) -> bool:
     return (is_mending or is_trusted) and trial.length >= _NEGLIGIBLE * descent.resolution
 
 
-def _has_settled(state: DfoState, descent: Descent) -> bool:
+def _has_settled(state: DfoState, descent: DfoDescent) -> bool:
     """Whether a finer resolution would be of no use."""
     model, x, first_cost = descent.model, state.param, state.divergence_guard.first_cost
     if model.spread <= 10 * ROUNDING * abs(model.merit):
@@ -166,7 +166,7 @@ def _has_settled(state: DfoState, descent: Descent) -> bool:
     )
 
 
-def _suggests_noise(state: DfoState, descent: Descent) -> bool:
+def _suggests_noise(state: DfoState, descent: DfoDescent) -> bool:
     """Whether the errors at this resolution may be the function's own."""
     error = descent.usual_error
     if descent.points < 3 or not error > 10 * ROUNDING * abs(descent.model.merit):

@@ -21,7 +21,7 @@ from basin.solvers.constrained.feasibility import INFEASIBLE, elsewhere
 from basin.solvers.interpolation.examination import survey_best
 from basin.solvers.interpolation.first_points import evaluate
 from basin.solvers.interpolation.planning import lower_resolution
-from basin.solvers.interpolation.state import Descent, DfoState
+from basin.solvers.interpolation.state import DfoDescent, DfoState
 from basin.solvers.local.examination import MOST_SURVEYS, verdict_on
 from basin.solvers.local.kinks import hands_over
 
@@ -39,7 +39,7 @@ _MOST_CRAWLS = 1
 _LEAST_STEPS = 1e-6
 
 
-def review(problem: Problem, state: DfoState, descent: Descent) -> Stop | None:
+def review(problem: Problem, state: DfoState, descent: DfoDescent) -> Stop | None:
     """End the run, or else ask for a restart, or else lower the resolution."""
     best = state.evaluation_log.best
     if not descent.has_settled:
@@ -71,7 +71,7 @@ def retreat(state: DfoState) -> bool:
 
 
 @np.errstate(all="ignore")
-def _noise_of_merit(problem: Problem, state: DfoState, descent: Descent) -> Noise:
+def _noise_of_merit(problem: Problem, state: DfoState, descent: DfoDescent) -> Noise:
     """That of the objective and of the constraints that bear on the merit, at the centre."""
     model = descent.model
     (x, values), arrays = model.centre, model.arrays
@@ -103,14 +103,14 @@ def _restarts_under(noise: Noise, state: DfoState) -> bool:
 
 
 @np.errstate(all="ignore")
-def _is_elsewhere(state: DfoState, descent: Descent) -> bool:
+def _is_elsewhere(state: DfoState, descent: DfoDescent) -> bool:
     """Whether the descent has ended away from the best point."""
     x, model = state.best_param, descent.model
     near = 1e-3 * sizes_at(x, state.start) + model.extents(30 * descent.resolution)
     return bool((np.abs(model.centre[0] - x) > near).any())
 
 
-def _seek_feasibility(problem: Problem, state: DfoState, descent: Descent) -> Stop | None:
+def _seek_feasibility(problem: Problem, state: DfoState, descent: DfoDescent) -> Stop | None:
     """Minimise the violation alone, from the least that was seen and then from elsewhere."""
     model, noise = descent.model, state.noise
     if noise is not None and model.penalty * model.violation <= _EXPLAINED * noise.level:
@@ -126,7 +126,7 @@ def _seek_feasibility(problem: Problem, state: DfoState, descent: Descent) -> St
     return None
 
 
-def _examine(problem: Problem, state: DfoState, descent: Descent) -> Stop | None:
+def _examine(problem: Problem, state: DfoState, descent: DfoDescent) -> Stop | None:
     """Survey the best point. Begin again from a lower one, or where no model fits."""
     before = state.best_param.copy()
     with examining(problem, before):

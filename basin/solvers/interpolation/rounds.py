@@ -8,7 +8,7 @@ good there.
 import copy
 
 from basin.solvers.interpolation.merit import downhill_step
-from basin.solvers.interpolation.state import Descent, Trial
+from basin.solvers.interpolation.state import DfoDescent, Trial
 
 #: The share of a round that is for steps downhill.
 _STEPS = 0.3
@@ -21,7 +21,7 @@ _AROUND, _NEAREST = 0.7, 0.5
 _NEARER = 0.97
 
 
-def fill_round(descent: Descent, first: Trial, size: int) -> list[Trial]:
+def fill_round(descent: DfoDescent, first: Trial, size: int) -> list[Trial]:
     """Up to ``size`` points, of which ``first`` is the one that a serial run would take."""
     is_downhill, count = first.place < 0, round(_STEPS * size)
     steps = _steps(descent, max(count, size - descent.model.lagrange.capacity, 1))
@@ -48,7 +48,7 @@ def fill_round(descent: Descent, first: Trial, size: int) -> list[Trial]:
     return trials[:size]
 
 
-def _steps(descent: Descent, count: int) -> list[Trial]:
+def _steps(descent: DfoDescent, count: int) -> list[Trial]:
     """Steps that differ, at the present radius and then at longer and shorter ones in turn."""
 
     def step(radius: float) -> Trial | None:

@@ -23,7 +23,7 @@ from basin.solvers.interpolation.model import InterpolationModel, capacity_for
 from basin.solvers.interpolation.planning import judge, next_trial
 from basin.solvers.interpolation.review import retreat, review
 from basin.solvers.interpolation.rounds import fill_round
-from basin.solvers.interpolation.state import Descent, DfoState, Trial
+from basin.solvers.interpolation.state import DfoDescent, DfoState, Trial
 from basin.solvers.local.divergence import ITERATION_LIMIT, DivergenceGuard
 from basin.solvers.local.examination import MOST_SURVEYS
 from basin.solvers.local.kinks import go_on_at_kink
@@ -109,7 +109,7 @@ def _begin(problem: Problem, state: DfoState, x: Vector, steps: Vector) -> Stop 
         return None
     if state.seeks_feasibility:
         model.arrays["weights"][0], model.penalty = 0.0, 1.0
-    descent = state.descent = Descent(model, 10.0**state.setbacks)
+    descent = state.descent = DfoDescent(model, 10.0**state.setbacks)
     reweigh(descent)
     _plan(problem, state, descent)
     return _follow(state, model)
@@ -123,7 +123,7 @@ def _seek_a_value(problem: Problem, state: DfoState) -> Stop | None:
     return None
 
 
-def _step(problem: Problem, state: DfoState, descent: Descent) -> Stop | None:
+def _step(problem: Problem, state: DfoState, descent: DfoDescent) -> Stop | None:
     """Evaluate the planned points, let the models learn from them, and plan the next."""
     model, trials = descent.model, descent.trials
     points = trials[0].x[np.newaxis] if len(trials) == 1 else np.array([each.x for each in trials])
@@ -157,7 +157,7 @@ def _step(problem: Problem, state: DfoState, descent: Descent) -> Stop | None:
     return None if stop and model.violation > 1e-6 * descent.radius and retreat(state) else stop
 
 
-def _learn(descent: Descent, trial: Trial, values: Vector) -> float:
+def _learn(descent: DfoDescent, trial: Trial, values: Vector) -> float:
     """Put a point into the models, and return its merit. It is inf if they cannot use it."""
     model, is_alone = descent.model, len(descent.trials) == 1
     merit = model.merit_at(values) if values.size == model.functions else math.inf
@@ -191,7 +191,7 @@ def _is_crawling(state: DfoState) -> bool:
     return is_slow
 
 
-def _reshape_if_due(descent: Descent) -> bool:
+def _reshape_if_due(descent: DfoDescent) -> bool:
     """Reshape the region after each n + 2 points. Tell whether the models are still fit for use."""
     model = descent.model
     if descent.age < model.n + 2 and model.offset <= _DRIFT * descent.radius:
@@ -207,7 +207,7 @@ def _reshape_if_due(descent: Descent) -> bool:
 def _plan(
     problem: Problem,
     state: DfoState,
-    descent: Descent,
+    descent: DfoDescent,
     failed: bool = False,
     exhausted: bool = False,
 ) -> None:

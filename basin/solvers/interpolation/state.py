@@ -36,7 +36,7 @@ class Trial(NamedTuple):
     place: int = -1
 
 
-class Descent(Record):
+class DfoDescent(Record):
     """The search from one first model. Lengths are in that model's coordinates.
 
     Attributes:
@@ -104,7 +104,7 @@ class DfoState(State):
         self.start = self.param
         self.steps = _checks.step_sizes("steps", steps, self.param.size)
         self.tol_x = _checks.tolerance("tol_x", tol_x)
-        self.descent: Descent | None = None
+        self.descent: DfoDescent | None = None
         self.restart: tuple[Vector, Vector] | None = None
         self.restarts = self.setbacks = self.futile = self.crawls = 0
         self.milestone = 0, math.inf
