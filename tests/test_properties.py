@@ -175,7 +175,7 @@ def test_any_values_and_gradients(method, values, gradients):
     jacobians=st.none() | st.lists(floats(3, 2), min_size=1, max_size=2),
 )
 def test_any_residuals_and_jacobians(method, residuals, jacobians):
-    jac = jacobians and script(jacobians)
+    jac = None if method == "dfo" else jacobians and script(jacobians)
     result = basin.least_squares(script(residuals), [1, 2], jac=jac, method=method, max_evals=40)
     assert result.nfev <= 40
     assert not result.success or math.isfinite(result.fun)

@@ -55,11 +55,10 @@ def minimize(
         x0: Where to start. A dict of :class:`Parameter`, starts and pairs of bounds names the
             variables. Every function then gets a dict in place of ``x``.
         method: ``"cma-es"`` without ``jac``; with it ``"lbfgs"``, or ``"sqp"`` if there are
-            constraints. Also ``"augmented-lagrangian"``,
-            ``"portfolio"``, ``"cma-inject"``,
-            ``"pagmo-cma-es"``, ``"bfgs"``, ``"gradient-descent"``, ``"trust-region"``,
-            ``"differential-evolution"``, ``"nelder-mead"``, ``"dfo"``, ``"random-search"`` and
-            ``"barrier"``.
+            constraints. Also ``"dfo"``, ``"portfolio"``, ``"differential-evolution"``,
+            ``"cma-inject"``, ``"pagmo-cma-es"``, ``"bfgs"``, ``"gradient-descent"``,
+            ``"trust-region"``, ``"nelder-mead"``, ``"random-search"``,
+            ``"augmented-lagrangian"`` and ``"barrier"``.
         args: Further arguments of ``fun``, ``jac`` and ``hess``.
         jac: The gradient as a function, True if ``fun`` returns value and gradient together,
             or the name of a difference scheme.

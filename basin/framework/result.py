@@ -60,7 +60,8 @@ class Result:
         batch_size: How many points the run meant to be evaluated at a time.
         state: The solver's state, from which an :class:`Executor` can go on.
         history: With ``history=True``, one :class:`Iteration` for each iteration.
-        failures: The points that ``on_error="reject"`` rejected, each with its cause.
+        failures: The points that ``on_error="reject"`` rejected, and far probes of the end point
+            that met an arithmetic error, each with its cause.
         residuals: Of a fit, at ``x``.
         jac: The Jacobian of a fit, or the gradient where a method has it, at ``x``.
         covariance: Of a fit's parameters.
