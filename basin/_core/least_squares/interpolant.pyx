@@ -13,10 +13,13 @@ add to K. With K = L Lᵀ, orthogonalising [L⁻¹S, L⁻¹] against its first b
 
 cimport cython
 cimport numpy as cnp
-from libc.math cimport INFINITY, exp, fabs, log, pow, sqrt
+from libc.math cimport INFINITY, NAN, exp, fabs, log, pow, sqrt
+from scipy.linalg.cython_blas cimport dgemm, dsyrk, dtrsm
+from scipy.linalg.cython_lapack cimport dpotrf
 
 from basin._core.least_squares.linear_model cimport LinearModel, Step
 from basin._core.linalg cimport triangular
+from basin._core.linalg.blas cimport blas_int
 from basin._core.linalg.loops cimport add_multiple, fill, inner, matrix, rescale, size_of, vector
 from basin._core.linalg.triangular cimport long_add, long_dot, scaled_norm
 from basin._core.runtime.arrays cimport new_matrix, new_vector
@@ -36,6 +39,28 @@ cdef double UNMOVED = 1e100
 cdef double POWER = 0.3, LEAST_FACTOR = 0.03
 # The share of a size that an iteration keeps, where the variable has become smaller.
 cdef double MEMORY = 0.9
+
+
+cdef void multiply(
+    char* transposes, blas_int rows, blas_int columns, blas_int depth,
+    double gain, double* a, double* b, double keep, double* c,
+) noexcept nogil:
+    """c ← gain a b + keep c, for contiguous matrices that are stored by columns."""
+    cdef blas_int a_rows = max(depth if transposes[0] == b"T" else rows, 1), c_rows = max(rows, 1)
+    cdef blas_int b_rows = max(columns if transposes[1] == b"T" else depth, 1)
+    dgemm(
+        transposes, transposes + 1, &rows, &columns, &depth,
+        &gain, a, &a_rows, b, &b_rows, &keep, c, &c_rows,
+    )
+
+
+cdef void divide(
+    char* transpose, double* upper, blas_int stride, blas_int rows, blas_int columns, double* b
+) noexcept nogil:
+    """b ← U⁻¹ b or U⁻ᵀ b, likewise."""
+    cdef double one = 1
+    if rows:
+        dtrsm("L", "U", transpose, "N", &rows, &columns, &one, upper, &stride, b, &rows)
 
 
 @cython.final
@@ -95,77 +120,76 @@ cdef class Interpolant:
 
     cdef cnp.ndarray covariance_factor(self):
         """L, by rows. The noise at x is in every dᵢ, so the nugget is in every entry of K."""
-        cdef Py_ssize_t i, j, count = self.count, n = self.n
+        cdef blas_int i, j, count = self.count, n = self.n, info = 0
         cdef cnp.ndarray factor = new_matrix(count, count)
         cdef double* lower = matrix(factor, count, count)
         cdef double* shifts = matrix(self.shifts, count, n)
-        cdef double product, entry, own
+        cdef double product, one = 1, zero = 0
+        if not count:
+            return factor
+        dsyrk("U", "T", &count, &n, &one, shifts, &n, &zero, lower, &count)
         for i in range(count):
+            product = lower[i * count + i]
             for j in range(i + 1):
-                product = long_dot(shifts + i * n, shifts + j * n, n)
-                entry = product * product + self.nugget
-                entry -= long_dot(lower + i * count, lower + j * count, j)
-                if j < i:
-                    lower[i * count + j] = entry / lower[j * count + j]
-                else:
-                    own = product * product * (RIDGE + CUBIC * product) + self.nugget + 1e-100
-                    lower[i * count + i] = sqrt(max(entry, 0) + own)
+                lower[i * count + j] = lower[i * count + j] * lower[i * count + j] + self.nugget
+            lower[i * count + i] += (
+                product * product * (RIDGE + CUBIC * product) + self.nugget + 1e-100
+            )
+        dpotrf("U", &count, lower, &count, &info)
+        if info:  # the distances have overflowed
+            fill(lower, NAN, count * count)
         return factor
 
     cdef int whiten(self, cnp.ndarray factor) except -1:
         """Make the ``columns`` those of L⁻¹ [S, I]."""
-        cdef Py_ssize_t i, j, first, count = self.count, n = self.n
+        cdef Py_ssize_t i, j, count = self.count, n = self.n
         self.columns = new_matrix(n + count, count)
-        cdef double* lower = matrix(factor, count, count)
         cdef const double* shifts = matrix(self.shifts, count, n)
-        cdef double* column = matrix(self.columns, n + count, count)
-        fill(column, 0, (n + count) * count)
-        for j in range(n + count):
-            first = max(j - n, 0)
-            for i in range(first, count):
-                column[i] = shifts[i * n + j] if j < n else i == first
-                column[i] -= long_dot(lower + i * count + first, column + first, i - first)
-                column[i] /= lower[i * count + i]
-            column += count
+        cdef double* columns = matrix(self.columns, n + count, count)
+        fill(columns + n * count, 0, count * count)
+        for i in range(count):
+            for j in range(n):
+                columns[j * count + i] = shifts[i * n + j]
+            columns[(n + i) * count + i] = 1
+        divide("T", matrix(factor, count, count), count, count, n + count, columns)
         return 0
 
     cdef int orthogonalise(self) except -1:
-        """Modified Gram-Schmidt, which leaves Q, Z and R, and then the weights R⁻¹QᵀL⁻¹."""
+        """Gram-Schmidt, which leaves Q, Z and R, and then the weights R⁻¹QᵀL⁻¹."""
         cdef Py_ssize_t j, k, count = self.count, n = self.n, size = n + 1
         self.factor, self.weights = new_matrix(size, size), new_matrix(count, n)
+        cdef cnp.ndarray space = new_matrix(count, n)
         cdef double* columns = matrix(self.columns, n + count, count)
         cdef double* triangle = matrix(self.factor, size, size)
         cdef double* weights = matrix(self.weights, count, n)
+        cdef double* parts = matrix(space, count, n)
         cdef double* unit
-        cdef double norm, part
+        cdef double norm
         fill(triangle, 0, size * size)
         for j in range(n):
             unit = columns + j * count
             norm = sqrt(long_dot(unit, unit, count))
             triangle[j * size + j] = norm = UNMOVED if norm == 0 else norm
             rescale(unit, 1 / norm, count)
-            for k in range(j + 1, n + count):
-                part = long_dot(unit, columns + k * count, count)
-                long_add(columns + k * count, -part, unit, count)
-                if k < n:
-                    triangle[k * size + j] = part
-                else:
-                    weights[(k - n) * n + j] = part
-        for k in range(count):
-            triangular.solve(triangle, size, weights + k * n)
+            for k in range(j + 1, n):
+                triangle[k * size + j] = long_dot(unit, columns + k * count, count)
+                long_add(columns + k * count, -triangle[k * size + j], unit, count)
+        fill(weights, 0, count * n)
+        for _ in range(2):  # once is not enough where Q has lost some of its orthogonality
+            multiply("TN", n, count, count, 1, columns, columns + n * count, 0, parts)
+            multiply("NN", count, count, n, -1, columns, parts, 1, columns + n * count)
+            add_multiple(weights, 1, parts, count * n)
+        divide("N", triangle, size, n, count, weights)
         return 0
 
     cdef int find_jacobian(self) except -1:
-        cdef Py_ssize_t i, j, count = self.count, n = self.n, m = self.m
+        cdef Py_ssize_t j, count = self.count, n = self.n, m = self.m
         cdef cnp.ndarray transposed = new_matrix(n, m)
         cdef double* out = matrix(transposed, n, m)
         cdef double* changes = matrix(self.changes, count, m)
-        cdef const double* weights = matrix(self.weights, count, n)
-        cdef const double* d = vector(self.scale, n)
-        fill(out, 0, n * m)
+        multiply("NT", m, n, count, 1, changes, matrix(self.weights, count, n), 0, out)
         for j in range(n):
-            for i in range(count):
-                long_add(out + j * m, d[j] * weights[i * n + j], changes + i * m, m)
+            rescale(out + j * m, vector(self.scale, n)[j], m)
         self.jacobian = transposed.T
         return 0
 
