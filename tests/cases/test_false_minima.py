@@ -146,3 +146,29 @@ def test_a_variable_that_cancels_is_unused_even_if_its_terms_leave_the_range_far
     weights = np.exp(features @ result.x)
     assert result.success
     np.testing.assert_allclose(weights @ features / weights.sum(), [1, 0.3, 0.5], atol=1e-6)
+
+
+@pytest.mark.parametrize("method", WITH_JAC)
+def test_a_tiny_dead_variable_is_not_taken_for_a_steep_one(method):
+    t = np.linspace(0, 0.1, 20)
+    data = 80 * np.exp(-t / 0.03) + 20
+
+    def both(x):
+        decay = np.exp(-t / x[1])
+        residual = x[0] * decay + x[2] - data
+        slopes = [decay, x[0] * decay * t / x[1] ** 2, np.ones(t.size)]
+        return residual @ residual, 2 * (np.array(slopes) @ residual)
+
+    result = basin.minimize(both, [100, 1e-12, 30], jac=True, method=method.removesuffix("+jac"))
+    assert not result.success or result.x[1] == pytest.approx(0.03, rel=1e-4)
+
+
+def test_a_point_that_a_tolerated_violation_has_made_lower_does_not_keep_sqp_going():
+    result = basin.minimize(
+        lambda x: np.sum((x + 1) ** 4),
+        [-5, 5],
+        jac=lambda x: 4 * (x + 1) ** 3,
+        constraints={"type": "ineq", "fun": lambda x: -(x[0] ** 2)},
+    )
+    assert result.success and result.nfev < 2000
+    np.testing.assert_allclose(result.x, [0, -1], atol=0.01)

@@ -12,6 +12,7 @@ from basin.framework.evidence.far import far_moves, farthest_moves
 from basin.framework.evidence.model import Model
 from basin.framework.evidence.stencil import Stencil, Surroundings
 from basin.framework.evidence.survey import Finding, Survey
+from basin.framework.evidence.zero import has_shrunk
 
 #: Up to this many variables, a point that passes no test is surveyed in every direction.
 FEW = 30
@@ -46,6 +47,9 @@ def by_derivatives(
         free = ~box.fixed & ~(is_pushed & is_there)
     unfelt = free & (gradient == 0) & ~hessian.any(axis=1)
     felt = free & ~unfelt
+    # Beside a tiny variable that is dead, a difference may cross 0 and meet a steep rise.
+    if (felt & (gradient == 0) & (around.x != 0) & has_shrunk(around.x, around.start)).any():
+        return Finding("slope")
     hessian = hessian[np.ix_(felt, felt)]
     # A variable that hardly bends the value may be on a plateau.
     bend = float(hessian.diagonal().min(initial=1e300))

@@ -25,6 +25,8 @@ from basin.solvers.sqp.state import SqpState
 MOST_RESTARTS = 6
 #: A descent that has gone astray is repeated with steps this many times shorter.
 CAUTION = 5.0
+#: The share of the value that a tolerated violation can buy at such a constraint.
+_MOST_BOUGHT = 1e-2
 _NO_MODEL = ("kink", "plateau")
 
 
@@ -41,8 +43,7 @@ def converged(functions: Functions, state: SqpState, outlook: Outlook, point: Po
     # A constraint may be so small that the absolute tolerance means nothing.
     is_outside = lowest.violation > point.violation and outlook.is_really_broken_by(lowest)
     if lowest is not point and (is_outside or lowest.cost == point.cost):
-        best.keep(point.x, point.cost, best.nfev, point.violation)
-        functions.memory.best = point
+        _make_best(functions, point)
     are_zero = is_zero(abs(point.cost) + abs(best.cost), outlook.first_cost, DOUBLE)
     if point.cost - best.cost > leeway(functions, outlook) and not are_zero:
         return return_to_best(functions, state)
@@ -63,6 +64,7 @@ def survey(functions: Functions, state: SqpState) -> Stop | None:
     """Examine the best point as the other constrained methods do, and go on from any lower."""
     if functions.problem.constraints is None:
         return _survey_in_the_box(functions, state)
+    _disown_bought_point(functions, state)
     best, guard, surveyed = functions.best_point(), state.divergence_guard, _Surveyed(functions)
     with functions.examining(best.x):
         examined = examine(surveyed, best.as_sample(), state.start, guard.first_cost)
@@ -82,6 +84,27 @@ def survey(functions: Functions, state: SqpState) -> Stop | None:
         # then that the gradient of the Lagrangian has vanished and nothing is lower.
         finding = Finding("minimum")
     return _verdict(functions, state, finding, own_noise if noise.kind == "unknown" else noise)
+
+
+def _make_best(functions: Functions, point: Point) -> None:
+    best = functions.problem.log.best
+    best.keep(point.x, point.cost, best.nfev, point.violation)
+    functions.memory.best = point
+
+
+def _disown_bought_point(functions: Functions, state: SqpState) -> None:
+    """Prefer the descent's end to a point that is lower only by its tolerated violation.
+
+    That violation buys much where a constraint's gradient vanishes, as that of x² <= 0 does. The
+    steps would lead away from such a point each time, so no survey of it would be the last.
+    """
+    if (descent := state.descent) is None or not functions.is_feasible(end := descent.point):
+        return
+    best = functions.best_point()
+    gap = end.cost - best.cost
+    is_bought = best.violation > end.violation and 0 < gap <= _MOST_BOUGHT * abs(end.cost)
+    if is_bought and end.merit(descent.weights) < best.merit(descent.weights):
+        _make_best(functions, end)
 
 
 def _survey_in_the_box(functions: Functions, state: SqpState) -> Stop | None:
