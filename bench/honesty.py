@@ -12,7 +12,7 @@ the best one or a local one. A run is then
 - a *false failure* if it reports failure at a minimum.
 
 Exact decays from ones are counted apart, and are right only if they succeed at the best minimum.
-Seeds below 2,000,000 are for development. The default seeds, from there up, are for reporting.
+Seeds below 3,000,000 are for development. The default seeds, from there up, are for reporting.
 """
 
 import argparse
@@ -31,7 +31,7 @@ from bench.measure import hardware, print_table
 from problems.everyday import FAMILIES, draw
 from problems.everyday.problem import Problem
 
-FIRST_HELD_OUT_SEED = 2_000_000
+FIRST_HELD_OUT_SEED = 3_000_000
 DECAYS = "decay-from-ones"
 #: So many seeds in a row without a run mean that no chosen method applies to a chosen family.
 _MOST_SKIPPED = 200

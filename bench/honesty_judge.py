@@ -121,6 +121,8 @@ class Judge:
         errors = np.array([problem.observed_value(z) - problem.value(z) for z in near])
         errors = errors[np.isfinite(errors)]
         noise = np.sqrt(np.mean(errors**2)) if errors.size else 0.0
+        if problem.noise.kind == "float32":  # where the values are level, all round alike
+            noise = max(noise, float(np.spacing(np.float32(abs(problem.value(x))))) / 12**0.5)
         return float(problem.resolution + NOISE_MULTIPLE * noise)
 
     def _neighbours(self, x: Vector) -> list[Vector]:

@@ -27,6 +27,8 @@ from basin.sampling.survey import can_survey, failure_for, go_on_from_lower, nee
 
 #: How often an examination may send a run on before it is taken to have no end.
 _MOST_SURVEYS = 4
+#: A start below this share of its first step is as good as 0.
+_TINY = 0.01
 #: What a survey asks for. Its values are told, so its functions are never called.
 _COST = Task("cost", float, max, scalar=True)
 
@@ -114,6 +116,11 @@ class Examination(Check):
         noise = noise_at(around, domain)
         if not in_full:
             return Finding("minimum"), noise
+        # A start that is 0 but for rounding says less of a variable's size than its first step.
+        steps = domain.widen(self.core.first_stds)
+        is_tiny = (domain.x0 != 0) & (np.abs(domain.x0) < _TINY * steps)
+        start = np.where(is_tiny, domain.nearest(steps), domain.x0)
+        around = around._replace(start=start)
         survey = Survey(around, noise, self.core.incumbent.first_value, polish=False)
         return survey.examine(survey.stencil(survey.axes())), noise
 

@@ -11,6 +11,8 @@ from basin.framework.termination import Stop, TerminationReason
 
 #: The first steps of a fresh start, as a share of the run's, and a gain that does not count.
 _AFRESH, _NEGLIGIBLE = 0.01, 1e-8
+#: An end that is lower by this many times such a gain is another place.
+_CLEARLY = 100
 
 
 def has_degenerated(core: Any, stop: Stop | None) -> bool:
@@ -21,9 +23,17 @@ def has_degenerated(core: Any, stop: Stop | None) -> bool:
 
 def start_afresh(core: Any, gain: float, may_go_on: bool) -> Stop | None:
     """Go on from the best point, or else end the run. ``gain`` is that of the last such start."""
+    core.incumbent.note_end(core)
     incumbent, variation = core.incumbent, core.history.recent_range()
     unseen = _NEGLIGIBLE * abs(incumbent.value) + (variation if variation < math.inf else 0.0)
     if not gain > unseen:
+        if (lowest_end := incumbent.lowest_end) < incumbent.value - _CLEARLY * unseen:
+            return Stop(
+                TerminationReason.SOLVER_FAILED,
+                f"the search has also settled at a value of {lowest_end:.8g}, but could not meet "
+                "the constraints there within their tolerance: scale them to be about 1, or use "
+                "method='sqp' or 'dfo'",
+            )
         message = f"a fresh start from the best point has gained only {gain:.3g}"
         return Stop(TerminationReason.SOLVER_CONVERGED, message)
     if not may_go_on:

@@ -8,6 +8,8 @@ it converges. Either way its best point would not be the minimum that it has fou
 import math
 from typing import Any
 
+import numpy as np
+
 from basin._core.runtime.calls import lowest_below
 from basin.framework.record import Record
 from basin.sampling.candidates import Candidates
@@ -20,6 +22,8 @@ _SETTLED = 0.1
 _STALLED = 0.3
 #: It also returns after this many generations in a row of rejected points, down to this width.
 _LOST, _NARROWEST = 3, 1e-8
+#: A run whose steps are this share of the first has come to an end.
+_SHRUNK = 1e-6
 
 
 class Incumbent(Record):
@@ -32,7 +36,10 @@ class Incumbent(Record):
         due: A point that is to be one of the next generation.
         excess: While the point is evaluated again, how far above it the run has settled.
         is_repeatable: False once a point has had two quite different values.
+        lowest_end: The least cost at which the steps have shrunk to nothing, feasible or not.
     """
+
+    lowest_end = math.inf
 
     def __init__(self, start: Candidates | None) -> None:
         self.point: Candidates | None = None
@@ -65,6 +72,7 @@ class Incumbent(Record):
         if self.point is None or not self.is_repeatable or self.due is not None:
             return
         if self.excess or (history.rejected_for >= _LOST and self.spread > _NARROWEST):
+            self.note_end(sampler)
             self.excess, self.spread = 0.0, _NARROWER * self.spread
             sampler.begin_again(self.point.internal[0], self.spread)
             return
@@ -73,6 +81,12 @@ class Incumbent(Record):
         if has_settled and excess > self.negligible(sampler):
             self.excess, self.due = excess, self.point
             history.least = math.inf  # which makes the next generation noteworthy
+
+    def note_end(self, sampler: Any) -> None:
+        """Remember where a run stands that is about to begin again."""
+        if sampler.history.spread < _SHRUNK and sampler.last is not None:
+            costs = np.sort(sampler.last.costs)  # one of which may be the best point's again
+            self.lowest_end = min(self.lowest_end, costs.item(costs.size // 2))
 
     def negligible(self, sampler: Any) -> float:
         """What rounding, or a constraint that holds only within its tolerance, may have gained."""

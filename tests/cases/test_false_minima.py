@@ -172,3 +172,22 @@ def test_a_point_that_a_tolerated_violation_has_made_lower_does_not_keep_sqp_goi
     )
     assert result.success and result.nfev < 2000
     np.testing.assert_allclose(result.x, [0, -1], atol=0.01)
+
+
+def case_of_the_benchmark(family, seed, method):
+    from bench.honesty import Case, run_case
+
+    return run_case(Case(family, seed, method), ["basin"], False)[0].verdict.value
+
+
+@pytest.mark.parametrize(("seed", "method"), [(2000877, "sqp+jac"), (2001930, "bfgs")])
+def test_a_kink_in_single_precision_is_not_taken_for_a_parabola(seed, method):
+    assert case_of_the_benchmark("kink", seed, method) == "right"
+
+
+def test_a_sparse_solution_is_surveyed_with_steps_of_the_search_and_not_of_its_tiny_start():
+    assert case_of_the_benchmark("kink", 2000004, "lbfgs+jac") == "right"
+
+
+def test_a_lower_end_just_outside_a_large_constraint_denies_a_success_elsewhere():
+    assert case_of_the_benchmark("constrained", 2000536, "cma-es") != "false success"

@@ -118,7 +118,8 @@ class Survey:
             return finding
         # Across a ridge, moves that are very short or suit a noise make a model that seems to fit.
         are_short = self.around.reach(stencil.moves).max(initial=0.0) > _SHORT
-        may_mislead = len(stencil.moves) > 1 and (are_short or self.noise.kind == "noise")
+        is_coarse = self.noise.kind == "noise" or self.level > 1e4 * DOUBLE * self.magnitude
+        may_mislead = len(stencil.moves) > 1 and (are_short or is_coarse)
         suspects = ("slope", "plateau", "minimum") if may_mislead else ("slope", "plateau")
         if finding.kind in suspects and self.has_a_kink(stencil):
             finding = Finding("kink")
