@@ -11,6 +11,7 @@ from basin.api.include import get_include
 from basin.api.load_run import Evaluation, StoredRun, load_run
 from basin.api.minimize import minimize
 from basin.api.scipy_method import scipy_method
+from basin.api.search import search
 from basin.evaluation.batch import Failure
 from basin.evaluation.outputs import Outputs
 from basin.framework.criteria import (
@@ -122,6 +123,7 @@ __all__ = [
     "load_run",
     "minimize",
     "scipy_method",
+    "search",
 ]
 
 if TYPE_CHECKING:

@@ -1,4 +1,4 @@
-"""CMA-ES with integers and with noise beside pycma, on COCO's bbob-mixint and bbob-noisy.
+"""Integers and noise: CMA-ES and ``search`` beside pycma, on COCO's bbob-mixint and bbob-noisy.
 
     python -m bench.coco_mixint_noisy [--suites noisy-dev ...] [--contenders basin-ipop ...]
                                       [--reuse] [--again basin-reevaluate ...]
@@ -92,12 +92,19 @@ def _basin(**options: Any) -> Contender:
     return run
 
 
+def _search(trial: LoggedTrial, seed: int) -> list[Vector]:
+    box = scipy.optimize.Bounds(trial.lower, trial.upper)
+    kind = {"integrality": np.arange(trial.n) < trial.integers, "noisy": not trial.integers}
+    return [basin.search(trial, box, x0=trial.start(), max_evals=trial.left, seed=seed, **kind).x]
+
+
 CONTENDERS: dict[str, dict[str, Contender]] = {
     MIXINT: {
         "pycma-ipop": _pycma(restarts=9),
         "pycma-bipop": _pycma(restarts=9, bipop=True),
         "basin-ipop": _basin(restarts="ipop"),
         "basin-bipop": _basin(restarts="bipop"),
+        "search": _search,
     },
     NOISY: {
         "pycma-popsize-40": _pycma({"popsize": 40}),
@@ -107,11 +114,12 @@ CONTENDERS: dict[str, dict[str, Contender]] = {
         "basin-default": _basin(),
         "basin-popsize-40": _basin(popsize=40),
         "basin-reevaluate": _basin(noise="reevaluate"),
+        "search": _search,
     },
 }
 
 
-def run_one(suite: str, name: str, case: Case) -> Run:
+def run_one(suite: str, name: str, case: Case, budget: int) -> Run:
     answers = []
     with (
         threadpool_limits(1),
@@ -119,22 +127,27 @@ def run_one(suite: str, name: str, case: Case) -> Run:
         logged(suite, case) as (problem, log),
         contextlib.suppress(RunOver),
     ):
-        trial = LoggedTrial(suite, problem, case, max(BUDGETS) * case.n)
+        trial = LoggedTrial(suite, problem, case, budget * case.n)
         while trial.left > 0:
             answers.append(CONTENDERS[suite][name](trial, case.seed + len(answers)))
     returned = [targets_reached(suite, case, x) for x in answers[0]] if suite == NOISY else []
     return Run(case.n, hits(log), returned, int(case.function))
 
 
-def runs_of(label: str, name: str, reuse: bool, jobs: int) -> list[Run]:
+def runs_of(label: str, name: str, budget: int, reuse: bool, jobs: int) -> list[Run]:
     suite, instances = SUITES[label]
     cases = itertools.product(FUNCTIONS[suite], DIMENSIONS, instances)
-    work = (joblib.delayed(run_one)(suite, name, Case(*case)) for case in cases)
-    return [Run(*fields) for fields in recorded(f"{label}-{name}", work, reuse, jobs)]
+    work = (joblib.delayed(run_one)(suite, name, Case(*case), budget) for case in cases)
+    return [Run(*fields) for fields in recorded(f"{label}-{name}-{budget}", work, reuse, jobs)]
 
 
-def row(name: str, runs: list[Run]) -> list[object]:
-    shares = [share(runs, budget) for budget in BUDGETS]
+def row(label: str, name: str, reuse: bool, jobs: int) -> list[object]:
+    """Only ``search`` plans for its budget, and so is run once for each."""
+    runs = runs_of(label, name, max(BUDGETS), reuse, jobs)
+    shares = [
+        share(runs_of(label, name, budget, reuse, jobs) if name == "search" else runs, budget)
+        for budget in BUDGETS[:-1]
+    ] + [share(runs, max(BUDGETS))]
     if runs[0].returned:
         shares.append(np.mean([run.returned for run in runs], axis=0).max() / len(TARGETS))
     return [name, *(f"{value:.3f}" for value in shares)]
@@ -159,7 +172,7 @@ def main() -> None:
         for name in CONTENDERS[suite]:
             if name in arguments.contenders:
                 reuse = arguments.reuse and name not in arguments.again
-                rows.append(row(name, runs_of(label, name, reuse, arguments.jobs)))
+                rows.append(row(label, name, reuse, arguments.jobs))
         print_table([*header, "returned point"] if suite == NOISY else header, rows)
 
 

@@ -14,7 +14,6 @@ from numpy.typing import ArrayLike
 
 import basin
 from basin._typing import Vector
-from basin.api.methods.table import TABLE
 from bench.global_problems import Problem
 
 
@@ -143,10 +142,9 @@ def _basin(**options: Any) -> Callable[[Trial, int], object]:
     return run
 
 
-def radial(trial: Trial, seed: int) -> None:
-    """The radial-basis search, which is no method of ``minimize`` unless it is given a name."""
-    TABLE.setdefault("radial", "basin.solvers.radial.solver:RadialSearch")
-    _basin(method="radial")(trial, seed)
+def search(trial: Trial, seed: int) -> None:
+    """From a random point like the others, since the middle of some boxes is special."""
+    basin.search(trial, trial.bounds, x0=trial.start(seed), max_evals=trial.left, seed=seed)
 
 
 PEERS = {
@@ -169,7 +167,6 @@ OURS = {
         "basin, differential evolution", _basin(method="differential-evolution")
     ),
     "bipop": Contender("basin, BIPOP", _basin(restarts="bipop")),
-    "portfolio": Contender("basin, portfolio", _basin(method="portfolio")),
-    "radial": Contender("basin, radial-basis search", radial, most=20),
+    "search": Contender("basin.search", search),
 }
 CONTENDERS = PEERS | OURS

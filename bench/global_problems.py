@@ -2,7 +2,7 @@
 
 The real ones are CEC 2011's, trajectories of spacecraft, clusters of atoms, engineering designs
 with their constraints as penalties, and the lynx and hare model. The others are CEC 2017's and
-CEC 2022's, with 10 variables.
+CEC 2022's, with 10 variables, and BBOB's with 5.
 """
 
 import functools
@@ -78,6 +78,12 @@ def _lynx_and_hare() -> Definition:
     return sum_of_squares, GUESS / 5, GUESS * 5
 
 
+def _bbob(number: int) -> Definition:
+    import cocoex
+
+    return cocoex.BareProblem("bbob", number, 5, 7), [-5.0] * 5, [5.0] * 5
+
+
 def _each(label: str, make: Callable[..., Definition], *numbers: int) -> dict[str, Callable]:
     return {f"{label}-{number}": functools.partial(make, number) for number in numbers}
 
@@ -95,6 +101,7 @@ _SUITES = {
         **_each("cec2017", functools.partial(_cec, 2017), 1, *range(3, 31)),
         **_each("cec2022", functools.partial(_cec, 2022), *range(1, 13)),
     },
+    "bbob": _each("bbob", _bbob, *range(1, 25)),
 }
 SUITES = {suite: list(makers) for suite, makers in _SUITES.items()}
 HALVES = {
@@ -108,7 +115,7 @@ SLOW = ("cec2011-10", "lynx-hare")
 @functools.cache
 def problem(name: str) -> Problem:
     """The problem with this name."""
-    function, lower, upper = (_SUITES["real"] | _SUITES["cec"])[name]()
+    function, lower, upper = next(each[name] for each in _SUITES.values() if name in each)()
 
     def finite(x: Vector) -> float:
         value = float(function(x))

@@ -245,7 +245,7 @@ def test_no_budget_is_ever_passed(run):
         assert (result.reason, result.success) == (Reason.MAX_COST_EVALS, False)
         assert result.fun == rosenbrock(result.x)
         # A difference probe is no candidate, and may be slightly lower.
-        slack = 0.1 if "jac" in run.honours or run.method == "portfolio" else 0
+        slack = 0.1 if "jac" in run.honours else 0
         assert min(fun.values) <= result.fun <= min(fun.values) + slack
 
 

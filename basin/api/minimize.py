@@ -11,7 +11,7 @@ from basin.api.methods.choice import choose_method
 from basin.api.objective import objective_problem
 from basin.api.returned_constraints import stored_sizes, with_returned_constraints
 from basin.api.run import RunOptions, Setup, run, seed_of_run
-from basin.api.variables import read_variables
+from basin.api.variables import Variables, read_variables
 from basin.framework.problem.constraints import constraints_of
 from basin.framework.result import Result
 from basin.observers.callback import Progress
@@ -95,13 +95,6 @@ def minimize(
         the run, the result so far is on the exception as ``basin_result``.
     """
     variables = read_variables(x0, bounds, integrality, sigma)
-    limits = constraints_of(constraints, variables.x0.size, variables.space)
-    choice = choose_method(
-        method, variables, limits, jac, hess, method_options, _ARGUMENTS, checkpoint
-    )
-    vectorized = _checks.flag("vectorized", vectorized)
-    problem = objective_problem(fun, choice.jac, hess, args, vectorized, variables, limits)
-    run_seed = seed_of_run(seed, checkpoint)
     options = RunOptions(
         max_evals=max_evals,
         max_iter=max_iter,
@@ -117,6 +110,43 @@ def minimize(
         history=history,
         checkpoint=checkpoint,
     )
+    return solve(
+        fun,
+        variables,
+        constraints,
+        method,
+        method_options,
+        options,
+        seed,
+        args,
+        vectorized,
+        jac,
+        hess,
+    )
+
+
+def solve(
+    fun: Any,
+    variables: Variables,
+    constraints: Any,
+    method: str | None,
+    method_options: dict[str, Any],
+    options: RunOptions,
+    seed: int | None,
+    args: Any,
+    vectorized: bool,
+    jac: Any = None,
+    hess: Any = None,
+) -> Result:
+    """Choose and run the method, for :func:`minimize` and :func:`search`."""
+    checkpoint = options.checkpoint
+    limits = constraints_of(constraints, variables.x0.size, variables.space)
+    choice = choose_method(
+        method, variables, limits, jac, hess, method_options, _ARGUMENTS, checkpoint
+    )
+    vectorized = _checks.flag("vectorized", vectorized)
+    problem = objective_problem(fun, choice.jac, hess, args, vectorized, variables, limits)
+    run_seed = seed_of_run(seed, checkpoint)
     if stored_sizes(choice, method, checkpoint):
         choice = with_returned_constraints(choice, method)
 

@@ -36,6 +36,7 @@ class RunOptions:
     progress: bool = False
     history: bool = False
     checkpoint: Any = None
+    succeeds_at_budget: bool = False
 
     def __post_init__(self) -> None:
         # A method may look at the budgets while it is built, so bad ones are refused first.

@@ -18,15 +18,9 @@ from basin.framework.solver import Solver, StateT
 from basin.framework.space.space import UNNAMED
 from basin.framework.space.view import for_the_solver
 from basin.framework.state import State
-from basin.framework.termination import Stop, TerminationReason
+from basin.framework.termination import BUDGETS, Stop, TerminationReason
 
 _STOPPED_BY_USER = Stop(TerminationReason.USER_STOP, "stopped by the callback or an observer")
-_BUDGETS = (
-    TerminationReason.MAX_COST_EVALS,
-    TerminationReason.MAX_GRADIENT_EVALS,
-    TerminationReason.MAX_ITER,
-    TerminationReason.MAX_TIME,
-)
 _EXCEPTIONS = (TerminationReason.INTERRUPTED, TerminationReason.ERROR)
 _OWN_EXPLANATION = (TerminationReason.NO_FINITE_VALUE, TerminationReason.USER_STOP, *_EXCEPTIONS)
 
@@ -237,8 +231,8 @@ class Loop(Generic[StateT]):
             self._hooks.before_finish()
         if self._outermost and self.problem.in_flight:
             # A budget has paid for these points. After any other stop they are of no use.
-            self.problem.recall(wait=stop.reason in _BUDGETS)
-            if stop.reason in _BUDGETS:
+            self.problem.recall(wait=stop.reason in BUDGETS)
+            if stop.reason in BUDGETS:
                 stop = first_stop(self._criteria, self.state) or stop
         if stop is not _STOPPED_BY_USER:
             with contextlib.suppress(BudgetSpentError, ConstraintsFoundError):

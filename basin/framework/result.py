@@ -14,7 +14,7 @@ from basin.framework.problem.constraints import FEASIBILITY_TOLERANCE
 from basin.framework.result_tables import as_html, brief
 from basin.framework.space.view import for_the_user
 from basin.framework.state import State
-from basin.framework.termination import Stop, TerminationReason
+from basin.framework.termination import BUDGETS, Stop, TerminationReason
 from basin.framework.text import inert
 
 
@@ -48,7 +48,8 @@ class Result:
         params: The same as a dict, if the parameters have names.
         fun: Its value, without any penalty. For a fit, half the sum of squared residuals.
         info: What the objective returned at ``x`` as the ``info`` of its :class:`Outputs`.
-        success: Whether the run converged or reached its target, at a finite, feasible point.
+        success: Whether the run converged or reached its target, at a finite, feasible point. For
+            :func:`search`, to have spent the budget is enough.
         reason: Why it ended; None if it has not.
         message: The reason in words, with the value and its threshold.
         nit: Iterations completed.
@@ -178,7 +179,8 @@ def result_of(
         result.info = copy.deepcopy(log.info_at(result.x, result.fun))
     feasible = log.best.feasible or result.constraint_violation <= FEASIBILITY_TOLERANCE
     converged = stop is not None and stop.reason.is_success
-    result.success = converged and feasible and math.isfinite(result.fun)
+    is_spent = state._succeeds_at_budget and stop is not None and stop.reason in BUDGETS
+    result.success = (converged or is_spent) and feasible and math.isfinite(result.fun)
     if stop is not None and not feasible:
         result.message += (
             f"; no feasible point was found, and the least violation is "

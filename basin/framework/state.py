@@ -25,6 +25,9 @@ class State(Record):
         seed: The seed of the run, if the solver draws random numbers.
     """
 
+    #: Whether the caller asked only for the best point that a budget can buy.
+    _succeeds_at_budget = False
+
     def __init__(self, param: ArrayLike) -> None:
         self.param = _checks.point("the starting point", param)
         self.cost = math.nan

@@ -60,6 +60,13 @@ _SUCCESSES = frozenset(
         TerminationReason.NO_EFFECT_COORD,
     }
 )
+#: The reasons that say that a budget ran out.
+BUDGETS = (
+    TerminationReason.MAX_COST_EVALS,
+    TerminationReason.MAX_GRADIENT_EVALS,
+    TerminationReason.MAX_ITER,
+    TerminationReason.MAX_TIME,
+)
 
 
 @storable

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from basin._typing import Indices, Matrix, Vector
-from basin.framework.problem.constraints import ConstraintValues
+from basin.framework.problem.constraints import FEASIBILITY_TOLERANCE, ConstraintValues
 from basin.framework.record import Record
 from basin.framework.space.domain import Domain
 
@@ -116,6 +116,23 @@ def join(parts: Sequence[Candidates]) -> Candidates:
         elif all(column is not None for column in columns):
             setattr(joined, name, np.concatenate(columns))
     return joined
+
+
+def violations_of(told: Candidates) -> Vector:
+    """By how much each evaluated point breaks its constraints in all, or ``inf`` if rejected.
+
+    An equality counts as met within its tolerance.
+    """
+    accepted = told.costs < np.inf
+    violations = np.where(accepted, 0.0, np.inf)
+    if told.constraints is not None and accepted.any():
+        pairs = [told.constraints[row] for row in np.flatnonzero(accepted).tolist()]
+        inequalities, equalities = map(np.array, zip(*pairs, strict=True))
+        excess = np.hstack([inequalities, np.abs(equalities) - FEASIBILITY_TOLERANCE])
+        with np.errstate(over="ignore"):
+            sums = np.maximum(excess, 0.0).sum(axis=1)
+        violations[accepted] = np.where(np.isnan(sums), np.inf, sums)
+    return violations
 
 
 def plus(one: Vector, other: Vector) -> Vector:

@@ -36,7 +36,7 @@ _COST = Task("cost", float, max, scalar=True)
 def is_doubtful(sampler: Sampler, solver: Any) -> bool:
     """Whether a run ends with a success that is to be tested, or a stall that may be at noise."""
     core = core_of(sampler)
-    if core.incumbent is None or core.incumbent.point is None or solver.rules is not None:
+    if core.incumbent is None or core.incumbent.point is None or not solver.examines_ends:
         return False
     if (stop := sampler.stop(solver)) is None:
         return False

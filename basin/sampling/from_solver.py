@@ -13,7 +13,6 @@ from basin.framework.problem.constraints import ConstraintValues
 from basin.framework.problem.problem import Problem
 from basin.framework.problem.returned import NO_CONSTRAINTS, without_returned
 from basin.framework.solver import StoredPoints
-from basin.framework.space.domain import Domain
 from basin.framework.space.view import for_the_user
 from basin.framework.state import State
 from basin.framework.termination import Stop, TerminationReason
@@ -30,8 +29,7 @@ from basin.sampling.stopping import RunHistory
 class SolverSampler(Sampler):
     """Asks for the points that a solver evaluates from ``state``, in the user's units.
 
-    What it runs is ``solver.replayed`` in each of its calls. That problem's cost is never called.
-    Its other functions, such as a gradient, are.
+    The problem's cost is never called. Its other functions, such as a gradient, are.
 
     Attributes:
         state: The solver's, as of its last whole iteration.
@@ -57,9 +55,17 @@ class SolverSampler(Sampler):
         """The solver's state, or its last one if it has stopped."""
         return self.state if self.ending is None else self.ending[0]
 
+    def replayed_for(self, solver: Any) -> Replayed:
+        """The problem, the solver and the criteria that it runs."""
+        return solver.replayed
+
+    def state_for_attempt(self) -> State:
+        """A state that an attempt may leave half changed."""
+        return copy.deepcopy(self.state)
+
     def ask(self, solver: Any, count: int | None = None) -> Candidates:
         if self.wanted is None:
-            self._advance(solver.replayed)
+            self._advance(self.replayed_for(solver))
         if count is not None or self.wanted is None:
             return no_candidates(self.state.param.size)
         return self.wanted
@@ -68,7 +74,7 @@ class SolverSampler(Sampler):
         for row, x in enumerate(told.internal):
             self.answers.append((x.tobytes(), *self._outcome(told, row)))
         self.wanted = None
-        return self._advance(solver.replayed)
+        return self._advance(self.replayed_for(solver))
 
     def stop(self, solver: Any) -> Stop | None:
         return self.ending and self.ending[1]
@@ -105,15 +111,14 @@ class SolverSampler(Sampler):
             pairs = zip(stored.points, stored.costs.tolist(), strict=True)
             self.answers += [(x.tobytes(), cost, None) for x, cost in pairs]
 
-    @staticmethod
-    def _outcome(told: Candidates, row: int) -> tuple[float, Any]:
+    def _outcome(self, told: Candidates, row: int) -> tuple[float, Any]:
         return told.costs.item(row), told.constraints and told.constraints[row]
 
     def _advance(self, replayed: Replayed) -> bool:
         """Make iterations until one needs a new point. Say whether any was completed."""
         advanced = False
         while self.ending is None:
-            state = copy.deepcopy(self.state)
+            state = self.state_for_attempt()
             self.best = state.evaluation_log.best
             problem = problem_of(replayed, state)
             try:
@@ -130,24 +135,6 @@ class SolverSampler(Sampler):
             else:  # the step is kept open, since a resumed run may have a larger budget
                 self.ending = state, stop
         return advanced
-
-
-class FoldedSolverSampler(SolverSampler):
-    """The same for a solver that moves in a ``domain``'s coordinates, and so needs no bounds."""
-
-    def __init__(self, state: State, domain: Domain, first_cost: float | None = None) -> None:
-        super().__init__(state)
-        self.domain = domain
-        if first_cost is not None:
-            self.answers.append((state.param.tobytes(), first_cost, None))
-
-    def ask(self, solver: Any, count: int | None = None) -> Candidates:
-        wanted = super().ask(solver, count)
-        wanted.points = self.domain.outward(wanted.internal)
-        return wanted
-
-    def inject(self, solver: Any, candidates: Candidates) -> None:
-        return None
 
 
 def never_called(x: Any) -> float:

@@ -19,6 +19,8 @@ from basin.sampling.sampler import Sampler, Start
 from basin.sampling.stopping import RunHistory, explain
 
 _FOR_NOISE = "method='cma-es' with noise='reevaluate'"
+#: How often a sample may be drawn again.
+_REDRAWS = 3
 
 
 class Adjustment(Protocol):
@@ -35,11 +37,14 @@ class GenerationSampler(Sampler):
         injected: Points from elsewhere that wait for the next generation. One without a value
             replaces a sample before the evaluation, and one with a value the worst that it beats.
         last: The generation that it has learnt from last.
+        archive: A ``SharedArchive``, if it is to keep away from the points that failed there.
+        keeps_inside: With an archive, whether it also keeps away from where the bounds fold it.
         lag: During an update, how many generations late its points typically are.
     """
 
     takes_substitutes = True
-    has_begun_again = False
+    has_begun_again = keeps_inside = False
+    archive: Any = None
     mean: Vector
 
     def __init__(self, start: Start) -> None:
@@ -103,6 +108,8 @@ class GenerationSampler(Sampler):
     def ask(self, solver: Any, count: int | None = None) -> Candidates:
         domain, due = self.domain, self.incumbent and self.incumbent.due
         drawn = internal = self.sample(count)
+        if self.archive is not None:
+            internal = self._redrawn(internal)
         if count is None and (self.injected or due is not None):
             internal = self._with_injected(internal, due)
         if domain.clips:
@@ -182,6 +189,22 @@ class GenerationSampler(Sampler):
             return candidates.penalties
         terms = self.lagrangian.terms(candidates)
         return terms if candidates.penalties is None else plus(terms, candidates.penalties)
+
+    def _redrawn(self, drawn: Matrix) -> Matrix:
+        """The samples, of which those that it would rather not evaluate have been drawn again."""
+        if not (self.archive.failed or self.keeps_inside):
+            return drawn
+        internal, rows, domain = drawn.copy(), np.arange(len(drawn)), self.domain
+        for _ in range(_REDRAWS):
+            is_shunned = self.archive.likely_to_fail(domain.outward(internal[rows]))
+            if self.keeps_inside:
+                is_shunned |= (np.clip(internal[rows], *domain.span()) != internal[rows]).any(
+                    axis=1
+                )
+            if not (rows := rows[is_shunned]).size:
+                break
+            internal[rows] = self.sample(rows.size)
+        return internal
 
     def _with_injected(self, drawn: Matrix, due: Candidates | None) -> Matrix:
         """The samples, with points that are still to be evaluated in the first rows."""

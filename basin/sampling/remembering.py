@@ -65,6 +65,18 @@ class KnownPoints(Record):
             self.out.discard(key)
             self.outcomes[key] = told.costs.item(row), told.constraints and told.constraints[row]
 
+    def catch_up(self, stored: StoredPoints, constrained: bool) -> None:
+        """Take note of a checkpoint's points, unless they lack the constraints' values."""
+        self.out = set()
+        if not constrained:
+            self.keep(Candidates(stored.points, stored.points).evaluated(stored.costs))
+
+
+def all_evaluated(known: KnownPoints) -> Stop:
+    """The stop of a search that has no point left to try."""
+    message = f"each of the {known.lattice.size:.0f} points has been evaluated"
+    return Stop(TerminationReason.SOLVER_CONVERGED, message)
+
 
 class Remembering(Wrapper):
     """Asks only for the new points of each batch or, if it has none, for one new point near it.
@@ -110,15 +122,12 @@ class Remembering(Wrapper):
         # A point that another run is still waiting for is rejected.
         outcomes = [known.outcomes.get(key, (math.nan, None)) for key in keys]
         batch.costs = np.array([cost for cost, _ in outcomes])
-        if self.core.lagrangian is not None:
+        if told.constraints is not None or self.core.lagrangian is not None:
             batch.constraints = [values for _, values in outcomes]
         return self.inner.tell(solver, batch)
 
     def stop(self, solver: Any) -> Stop | None:
-        if self.known.is_complete:
-            message = f"each of the {self.known.lattice.size:.0f} points has been evaluated"
-            return Stop(TerminationReason.SOLVER_CONVERGED, message)
-        return self.inner.stop(solver)
+        return all_evaluated(self.known) if self.known.is_complete else self.inner.stop(solver)
 
     def inject(self, solver: Any, candidates: Candidates) -> None:
         if candidates.costs is not None:
@@ -126,9 +135,7 @@ class Remembering(Wrapper):
         self.inner.inject(solver, candidates)
 
     def catch_up(self, solver: Any, stored: StoredPoints, best: Candidates) -> None:
-        self.known.out = set()
-        if self.core.lagrangian is None:  # the stored points come without constraint values
-            self.known.keep(Candidates(stored.points, stored.points).evaluated(stored.costs))
+        self.known.catch_up(stored, best.constraints is not None)
         super().catch_up(solver, stored, best)
 
     def _new_point_near(self, solver: Any, drawn: Candidates) -> Candidates:

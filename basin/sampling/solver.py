@@ -39,6 +39,15 @@ def default_popsize(n: int) -> int:
     return 4 + int(3 * log(n))
 
 
+def with_integers(sampler: Sampler, start: Start) -> Sampler:
+    """The sampler of the run that has this ``start``, with what integers need around it."""
+    if start.lattice is None:
+        return sampler
+    if core_of(sampler).incumbent is not None:
+        sampler = NeighbourCheck(sampler, start.lattice)
+    return sampler if start.known is None else Remembering(sampler, start.known)
+
+
 class SamplerStop(Criterion):
     """Stop when the state's only run says so. Several runs are tested by their restarts."""
 
@@ -105,6 +114,8 @@ class SamplingSolver(Solver[SamplerStateT]):
         self._needs_bounds = self.boundary != "transform"
         self.asynchronous = _checks.flag("asynchronous", asynchronous)
         self.rules = rules_of(feasible, repair, penalty, max_resamples)
+        # Whether a run's success is tested before it is claimed.
+        self.examines_ends = self.rules is None
         self.tol_x = _checks.tolerance("tol_x", tol_x)
         self.tol_fun = _checks.tolerance("tol_fun", tol_fun)
         # Whether the sampler's own stop ends the run, and not a criterion that may be replaced.
@@ -120,12 +131,7 @@ class SamplingSolver(Solver[SamplerStateT]):
 
     def sampler_of_run(self, start: Start) -> Sampler:
         """That sampler, with what integers need around it."""
-        sampler = self.new_sampler(start)
-        if start.lattice is None:
-            return sampler
-        if core_of(sampler).incumbent is not None:
-            sampler = NeighbourCheck(sampler, start.lattice)
-        return sampler if start.known is None else Remembering(sampler, start.known)
+        return with_integers(self.new_sampler(start), start)
 
     def check_size(self, n: int, popsize: int, constrained: bool) -> None:
         """Refuse ``n`` searched variables, or constraints, that the sampler cannot work with."""

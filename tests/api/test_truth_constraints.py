@@ -19,7 +19,9 @@ ADVICE = r"True or False.*margin.*feasible"
 def test_a_comparison_is_refused_on_its_first_call(method, comparison):
     rule = Recorder(comparison)
     with pytest.raises(TypeError, match=rf"constraints\[0\] returned {ADVICE}"):
-        basin.minimize(sphere, [2, 2], method=method, constraints={"type": "ineq", "fun": rule})
+        basin.minimize(
+            sphere, [2, 2], method=method, constraints={"type": "ineq", "fun": rule}, max_evals=99
+        )
     assert rule.calls == 1
 
 

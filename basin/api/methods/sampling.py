@@ -10,7 +10,7 @@ import numpy as np
 from basin._core.runtime.calls import largest_size
 from basin.api.arguments import step_sizes
 from basin.api.methods.method import Method, Request
-from basin.api.run import Setup
+from basin.api.run import RunOptions, Setup
 from basin.sampling.budgets import Budgets
 from basin.sampling.solver import SamplingSolver
 
@@ -33,13 +33,17 @@ def first_state(kind: Callable[..., Any], request: Request) -> Any:
     return kind(request.x0, longest, np.maximum(steps / longest, 1e-300))
 
 
+def budgets_of(run: RunOptions) -> Budgets:
+    """The caller's budgets, with ``inf`` for one that was left out."""
+    limits = run.max_evals, run.max_iter, run.max_time
+    return Budgets(*(math.inf if limit is None else float(limit) for limit in limits))
+
+
 def method_of(kind: type[SamplingSolver[Any]], **fixed: Any) -> Method:
     """The method that builds this solver with the caller's options and the ``fixed`` ones."""
 
     def build(request: Request, **options: Any) -> Setup:
-        run = request.run
-        limits = run.max_evals, run.max_iter, run.max_time
-        budgets = Budgets(*(math.inf if limit is None else float(limit) for limit in limits))
+        budgets = budgets_of(request.run)
         if "budgets" in (kind.__init__.__kwdefaults__ or ()):
             options["budgets"] = budgets
         has_restarts = options.get("restarts") is not None

@@ -28,6 +28,7 @@ class Report:
     busy: int | None
     workers: int
     params: dict[str, float] | None = None
+    wants_batch_size: bool = False
 
     def cells(self) -> dict[str, str]:
         """The figures that apply, as text by their labels."""
@@ -55,9 +56,16 @@ class Report:
         shown = [f"{inert(name)}={value:.6g}" for name, value in items[:_MOST_PARAMETERS]]
         return " ".join(shown + ["..."] * (len(items) > len(shown)))
 
+    def hint(self) -> str:
+        """What the user could do better, or nothing."""
+        if not self.wants_batch_size:
+            return ""
+        return f"workers stand idle: batch_size={self.workers} would give each a point"
+
     def line(self) -> str:
         """The figures on one line of ASCII."""
         cells = self.cells() | ({"at": self.point()} if self.params else {})
+        cells |= {"hint:": self.hint()} if self.hint() else {}
         line = "  ".join(f"{label} {text}" for label, text in cells.items())
         return line.encode("ascii", "backslashreplace").decode()
 
@@ -168,6 +176,8 @@ class Terminal:
         rows: list[RenderableType] = [grid]
         if report.params:
             rows.append(Text(report.point()))
+        if report.hint():
+            rows.append(Text(report.hint(), "yellow"))
         if message is not None:
             rows.append(Text(inert(message)))
         elif report.time_left is not None:

@@ -14,6 +14,8 @@ from basin.framework.state import State
 from basin.observers.progress.display import Display, Report, choose_display
 
 _SECONDS_A_FRAME = 0.25
+#: Workers count as idle if less than this share of them is busy, over at least so many frames.
+_BUSY_ENOUGH, _FRAMES_TO_JUDGE = 0.7, 8
 
 
 def progress_observer(criteria: Sequence[Criterion]) -> Observer:
@@ -41,6 +43,7 @@ class ProgressView(Observer):
         self._first = self._last = (state.elapsed, state.counts.nfev, state.nit)
         self._sigma: float | None = None
         self._wants_details = True
+        self._frames = self._busy = 0
         self._finished = threading.Event()
         self._thread = threading.Thread(target=self._redraw, name="basin-progress", daemon=True)
         self._thread.start()
@@ -65,6 +68,8 @@ class ProgressView(Observer):
         with contextlib.suppress(OSError):
             while not self._finished.wait(_SECONDS_A_FRAME):
                 self._wants_details = True
+                self._frames += 1
+                self._busy += self._problem.evaluator.busy
                 self._display.show(self.report())
 
     def report(self) -> Report:
@@ -97,6 +102,18 @@ class ProgressView(Observer):
             busy=evaluator.busy if running else None,
             workers=evaluator.workers,
             params=None if best.x is None else log.space.params(log.best_point(state.param)),
+            wants_batch_size=self._wants_batch_size(),
+        )
+
+    def _wants_batch_size(self) -> bool:
+        """Whether the workers are often idle, for want of points to fill them."""
+        problem, (_, nfev, nit) = self._problem, self._last
+        workers, iterations = problem.evaluator.workers, nit - self._first[2]
+        if problem.batch_size >= workers or problem.in_flight or not iterations:
+            return False
+        is_idle = self._busy < _BUSY_ENOUGH * workers * self._frames
+        return nfev - self._first[1] < _BUSY_ENOUGH * workers * iterations or (
+            is_idle and self._frames >= _FRAMES_TO_JUDGE and self._busy >= self._frames
         )
 
 

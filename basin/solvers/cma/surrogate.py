@@ -77,8 +77,12 @@ class Surrogate(Record):
         if self.injected and first == self.batch == 1:
             self.next_rows = _FIRST_ROW  # the model's own optimum, so no fit is needed to choose it
         else:
-            self.model = fit_model(self.data_points, self.data_values, self.portable)
+            self.model = self.fit()
             self._ask_for(first)
+
+    def fit(self) -> Vector | None:
+        """The model of the points so far. Without one, the whole generation is evaluated."""
+        return fit_model(self.data_points, self.data_values, self.portable)
 
     def wanted(self) -> Indices:
         """The rows to evaluate next, as one batch. None are left once the model is trusted."""
@@ -91,7 +95,7 @@ class Surrogate(Record):
         usable = rows[np.isfinite(values)]
         self.data_points = np.concatenate([self.data_points, self.whitened[usable]])
         self.data_values = np.concatenate([self.data_values, self.costs[usable]])
-        self.model = fit_model(self.data_points, self.data_values, self.portable)
+        self.model = self.fit()
 
         left = int(np.count_nonzero(self.waiting))
         evaluated = len(self.waiting) - left
@@ -100,7 +104,7 @@ class Surrogate(Record):
         elif len(usable) < len(rows):
             # The model knows nothing of where points are rejected, and would lead the run there.
             self._ask_for(left)
-        elif self._agreement(evaluated) >= _TRUSTED:
+        elif self.ranks_well(evaluated):
             self.next_rows = _NO_ROWS
         else:
             self._ask_for(math.ceil(evaluated / 2))
@@ -168,13 +172,13 @@ class Surrogate(Record):
             rows = rows[self.waiting[rows]]
         self.next_rows = rows[: self.batch * math.ceil(count / self.batch)]
 
-    def _agreement(self, evaluated: int) -> float:
-        """The rank correlation between the model and the latest values."""
+    def ranks_well(self, evaluated: int) -> bool:
+        """Whether the model's rank correlation with the latest values is high enough to trust."""
         if self.model is None:
-            return 0.0
+            return False
         latest = max(_FEWEST_COMPARED, int(min(1.2 * evaluated, 0.75 * len(self.costs))))
         estimates = quadratic.evaluate(self.model, self.data_points[-latest:])
-        return quadratic.kendall_tau(estimates, self.data_values[-latest:])
+        return quadratic.kendall_tau(estimates, self.data_values[-latest:]) >= _TRUSTED
 
 
 def surrogate_batch_of(surrogate: bool, given: int | None) -> int:

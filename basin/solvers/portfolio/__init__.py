@@ -1,5 +1,5 @@
-"""Several methods that share one budget.
+"""Several methods that share one budget, one archive of evaluations and each round of workers.
 
-The ``plan`` is a sampler that runs one ``stage`` at a time, and chooses the next from what the
-earlier ones found: a ``separable`` search along each ``axis``, a descent by BFGS, or CMA-ES.
+Begin with ``plan.py``, which has the rule for sharing. Each kind of search is a ``regime.py``:
+those of the ``opening``, of ``evolution``, the ``descents``, and those for ``noise``.
 """

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 
 from basin._typing import Indices, Matrix, Vector
-from basin.framework.space.domain import Domain
 from basin.framework.termination import Stop, TerminationReason
 from basin.sampling.candidates import Candidates
-from basin.sampling.sampler import Sampler
+from basin.sampling.sampler import Sampler, Start
 from basin.sampling.stopping import RunHistory
 from basin.solvers.portfolio.axis import Axis
 
@@ -28,8 +27,11 @@ _EXHAUSTED = Stop(TerminationReason.NO_IMPROVEMENT, "no variable improves any mo
 class _AxisSampler(Sampler):
     """A sampler that moves the variables that are not fixed, within their bounds."""
 
-    def __init__(self, domain: Domain) -> None:
-        self.domain, self.history = domain, RunHistory(domain.n, 1)
+    lagrangian = None
+
+    def __init__(self, start: Start) -> None:
+        self.domain, self.random, self.popsize = start.domain, start.random, 1
+        self.history = RunHistory(start.domain.n, 1)
         self.verdict: Stop | None = None
 
     def stop(self, solver: Any) -> Stop | None:
@@ -49,14 +51,16 @@ class SeparabilityTest(_AxisSampler):
         separable: Whether every swap has been made and passed.
     """
 
-    def __init__(self, domain: Domain, start: Vector, other: Vector) -> None:
-        super().__init__(domain)
-        self.pair = domain.searched(np.array([start, other]))
+    def __init__(self, start: Start, x: Vector) -> None:
+        super().__init__(start)
+        self.pair = self.domain.searched(np.array([x, self.domain.point(start.mean)]))
         self.pair_costs: list[float] = []
         self.swaps = 0
         self.separable = False
 
     def ask(self, solver: Any, count: int | None = None) -> Candidates:
+        if count is not None:
+            return self.candidates(self.pair[:0])
         swapped = np.where(self._bits() & 1, self.pair[::-1], self.pair)
         return self.candidates(swapped if self.pair_costs else self.pair.copy())
 
@@ -84,18 +88,21 @@ class SeparabilityTest(_AxisSampler):
 
 
 class CoordinateSearch(_AxisSampler):
-    """Searches along all variables at once, with one point for each in a batch.
+    """Searches along all variables at once, with a point for each, or more to fill ``popsize``.
 
     The gains of a separable cost add up, so each round starts from the best position along
     every axis. That point is evaluated in the same batch, which also checks the assumption.
     """
 
-    def __init__(self, domain: Domain, x: Vector, cost: float) -> None:
-        super().__init__(domain)
+    def __init__(self, start: Start, x: Vector, cost: float) -> None:
+        super().__init__(start)
+        domain = self.domain
         open_side = np.full(domain.n, np.inf)
         bounds = (-open_side, open_side) if domain.limits is None else (domain.lower, domain.upper)
         columns = (domain.searched(x), _RADIUS * domain.scale, *bounds)
-        self.axes = [Axis(*row) for row in np.transpose(columns).tolist()]
+        whole = np.zeros(domain.n, bool) if domain.integer is None else domain.integer
+        rows = zip(*(column.tolist() for column in (*columns, whole)), strict=True)
+        self.axes = [Axis(*row) for row in rows]
         self.base_cost, self.promised = cost, 0.0
         self.idle_rounds = 0
         self.moves: list[tuple[int, float]] = []
@@ -103,6 +110,8 @@ class CoordinateSearch(_AxisSampler):
 
     def ask(self, solver: Any, count: int | None = None) -> Candidates:
         """The base with each move made, and then the base itself if it is new."""
+        if count is not None:
+            return self.candidates(np.empty((0, len(self.axes))))
         rows = len(self.moves) + bool(self.promised)
         points = np.tile([axis.best for axis in self.axes], (rows, 1))
         for row, (i, position) in enumerate(self.moves):
@@ -118,19 +127,20 @@ class CoordinateSearch(_AxisSampler):
                 return True
             self.base_cost = costs.pop()
         with np.errstate(over="ignore"):
-            self.promised = sum(
-                self.axes[i].record(position, cost - self.base_cost)
-                for (i, position), cost in zip(self.moves, costs, strict=True)
-            )
+            gains = [0.0] * len(self.axes)
+            for (i, position), cost in zip(self.moves, costs, strict=True):
+                gains[i] += self.axes[i].record(position, cost - self.base_cost + gains[i])
+        self.promised = sum(gains)
         idle = self.promised <= _ROUNDING * abs(self.base_cost)
         self.idle_rounds = self.idle_rounds + 1 if idle else 0
         self._propose()
         return True
 
     def _propose(self) -> None:
+        each = max(round(self.popsize / len(self.axes)), 1)
         resolution = 4 * sys.float_info.epsilon * abs(self.base_cost)
         with np.errstate(all="ignore"):
-            proposals = [axis.propose(resolution) for axis in self.axes]
-        self.moves = [(i, place) for i, place in enumerate(proposals) if place is not None]
+            proposals = [axis.propose(resolution, each) for axis in self.axes]
+        self.moves = [(i, place) for i, places in enumerate(proposals) for place in places]
         if self.idle_rounds >= _PATIENCE or not (self.moves or self.promised):
             self.verdict = _EXHAUSTED

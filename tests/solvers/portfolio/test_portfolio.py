@@ -6,8 +6,8 @@ import pytest
 
 import basin
 from basin import TerminationReason, testfunctions
-from basin.sampling.from_solver import SolverSampler
 from basin.sampling.policy import PolicySampler
+from basin.solvers.cma import surrogate
 from basin.solvers.cma.sampler import CmaSampler
 from tests.helpers import Recorder, assert_same_run, rosenbrock, sphere
 
@@ -21,15 +21,10 @@ def rotated(function, n):
     return lambda x: function(rotation @ (x - 1))
 
 
-def stages_of(function, x0, **options):
-    stages = []
-
-    def note(progress):
-        if (stage := progress.state.sampler.leader.inner) not in stages:
-            stages.append(stage)
-
-    portfolio(function, x0, callback=note, **options)
-    return stages
+def shares_of(function, bounds, **options):
+    """The share of the evaluations that each regime has had."""
+    result = basin.search(function, bounds, seed=1, **options)
+    return {each.name: each.spent / result.nfev for each in result.state.sampler.regimes}
 
 
 @pytest.mark.parametrize("budgets", [{}, {"max_iter": 10}, {"max_evals": np.inf, "target": 0}])
@@ -47,7 +42,7 @@ def test_it_refuses_to_start_without_a_budget(budgets):
         ({"surrogate": False, "surrogate_batch": 2}, "needs surrogate=True"),
         ({"max_time": -1}, "max_time must be positive"),
         ({"sigma": 1e305}, "must be below 1e200"),
-        ({"integrality": True}, "cannot use integrality"),
+        ({"jac": True}, "cannot use jac"),
     ],
 )
 def test_bad_options_are_refused(options, message):
@@ -94,7 +89,7 @@ def test_every_small_budget_is_spent_exactly(function):
         result = portfolio(recorder, [2, -1, 3], max_evals=budget)
         assert result.nfev == recorder.calls == budget
         assert result.reason is TerminationReason.MAX_COST_EVALS
-        assert result.fun == function(result.x) == pytest.approx(min(recorder.values), abs=1e-2)
+        assert result.fun == function(result.x) == min(recorder.values)
 
 
 @pytest.mark.parametrize("function", [sphere, lambda x: sphere(x) + 0.1 * np.sum(x) ** 2])
@@ -168,15 +163,34 @@ def test_a_checkpoint_resumes_in_any_stage(function, tmp_path):
     np.testing.assert_array_equal(result.x, portfolio(function, [3, 3], max_evals=1500).x)
 
 
-def test_populations_grow_and_the_last_run_is_polished():
-    function = rotated(testfunctions.rastrigin, 10)
-    stages = stages_of(function, np.full(10, 3), max_evals=100_000, surrogate=False)
-    sizes = [stage.core.popsize for stage in stages if isinstance(stage.core, CmaSampler)]
-    assert max(sizes) >= 2 * sizes[0]
-    *_, run, polish = stages_of(function, np.full(10, 3), max_evals=900, sigma=5)
-    assert isinstance(run.core, CmaSampler)
-    assert isinstance(polish.core, SolverSampler)
-    assert polish.cost < run.cost
+def test_a_smooth_function_goes_to_the_models_and_a_rough_one_to_differential_evolution():
+    box = [(-5, 5)] * 6
+    smooth = shares_of(rotated(testfunctions.elliptic, 6), box, max_evals=1200, target=1e-8)
+    assert smooth["DifferenceRegime"] < 0.1 < smooth["WideRegime"] + smooth["DescentRegime"]
+
+    def rough(x):
+        return np.abs(x - np.roll(x, 1) / 2).max() ** 0.5 + hash(tuple(x.round(1))) % 100 / 50
+
+    assert shares_of(rough, box, max_evals=1200)["DifferenceRegime"] > 0.4
+
+
+def test_a_tiny_budget_goes_mostly_to_the_radial_model_and_a_large_one_hardly():
+    function, box = rotated(testfunctions.ackley, 4), [(-5, 5)] * 4
+    assert shares_of(function, box, max_evals=40)["RadialRegime"] >= 0.5
+    assert shares_of(function, box, max_evals=1000)["RadialRegime"] < 0.02
+
+
+def test_a_model_that_does_not_pay_is_seldom_fitted(monkeypatch):
+    fits = []
+    fit = surrogate.fit_model
+    monkeypatch.setattr(surrogate, "fit_model", lambda *a: fits.append(len(a[1])) or fit(*a))
+    random, n = np.random.default_rng(1), 20
+    result = portfolio(lambda x: random.random(), np.zeros(n), max_evals=8000)
+    wide = result.state.sampler.regimes[1]
+    generations = wide.spent / wide.popsize
+    assert generations > 30
+    # Each generation of a surrogate that is not trusted takes eight fits.
+    assert 0 < sum(size > 250 for size in fits) < 3 * generations
 
 
 def test_against_the_clock_only_a_slow_function_gets_a_surrogate():
@@ -185,12 +199,23 @@ def test_against_the_clock_only_a_slow_function_gets_a_surrogate():
         return rosenbrock(x)
 
     def first_run(function, n):
-        def stop_at_a_run(progress):
-            return isinstance(progress.state.sampler.core, CmaSampler)
+        def has_a_run(progress):
+            return bool(progress.state.sampler.regimes[1].members)
 
-        result = portfolio(function, np.zeros(n), max_time=1e3, callback=stop_at_a_run)
-        return result.state.sampler.leader.inner.inner
+        result = portfolio(function, np.zeros(n), max_time=1e3, callback=has_a_run)
+        return result.state.sampler.regimes[1].members[0].inner
 
     assert isinstance(first_run(slow, 3), PolicySampler)
     assert isinstance(first_run(rosenbrock, 43), CmaSampler)
     assert portfolio(rosenbrock, [0, 0], max_time=0.05).reason is TerminationReason.MAX_TIME
+
+
+def test_without_a_batch_size_a_generation_is_still_one_batch():
+    sizes = []
+
+    def function(points):
+        sizes.append(len(points))
+        return testfunctions.rastrigin(points @ np.tri(4))
+
+    portfolio(function, np.ones(4), max_evals=1500, vectorized=True, surrogate=False)
+    assert max(sizes) >= 8
