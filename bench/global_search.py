@@ -1,7 +1,7 @@
 """Global search in a box: the share of all peers' runs that a run beats.
 
     python -m bench.global_search [--half test] [--budgets 10 20 200 2000] [--seeds 5]
-        [--problems real cec NAME ...] [--contenders ...] [--peers ...] [--reuse] [--list]
+        [--problems real cec bbob NAME ...] [--contenders ...] [--peers ...] [--reuse] [--list]
 
 Budgets are evaluations a variable. A run is compared with every run of the peers on the same
 problem and budget. A tie counts half, so a peer scores 0.5 against itself, as its equal would. The
@@ -98,6 +98,7 @@ def _arguments() -> argparse.Namespace:
     add("--contenders", nargs="*", choices=OURS, default=list(OURS))
     add("--peers", nargs="+", choices=PEERS, default=list(PEERS))
     add("--seeds", type=int, default=5)
+    add("--peer-seeds", type=int, default=3)
     add("--jobs", type=int, default=1)
     add("--reuse", action="store_true", help="take basin's runs too from the records")
     add("--list", action="store_true", help="print the score on each problem")
@@ -109,11 +110,12 @@ def main() -> None:
     names = _problems(arguments)
     rows_of = {suite: np.isin(names, members) for suite, members in SUITES.items()}
     rows_of = {suite: rows for suite, rows in rows_of.items() if rows.any()}
+    rows_of["in all"] = np.ones(len(names), bool)
     for budget in arguments.budgets:
         values = {
-            key: values_of(
-                key, names, budget, arguments.seeds, arguments.reuse or key in PEERS, arguments.jobs
-            )
+            key: values_of(key, names, budget, arguments.peer_seeds, True, arguments.jobs)
+            if key in PEERS
+            else values_of(key, names, budget, arguments.seeds, arguments.reuse, arguments.jobs)
             for key in [*arguments.peers, *arguments.contenders]
             if CONTENDERS[key].least <= budget <= CONTENDERS[key].most
         }

@@ -114,7 +114,7 @@ def rows_of(name: str, count: int, arguments: argparse.Namespace) -> list[list[o
     return [row(name, planned), row("search, read early", [longest] * len(planned))]
 
 
-def on_real_workers(asynchronous: bool, workers: int = 32, evaluations: int = 4000) -> list[object]:
+def on_real_workers(asynchronous: bool, evaluations: int, workers: int = 32) -> list[object]:
     """The share of the workers' time that goes to evaluations, of which one in ten is slow."""
     turns, slept = itertools.count(), []
 
@@ -128,7 +128,13 @@ def on_real_workers(asynchronous: bool, workers: int = 32, evaluations: int = 40
     began = time.perf_counter()
     result = basin.search(model, BOX, max_evals=evaluations, **options)
     seconds = time.perf_counter() - began
-    return [asynchronous, f"{sum(slept) / (workers * seconds):.0%}", seconds, result.fun]
+    return [
+        asynchronous,
+        evaluations,
+        f"{sum(slept) / (workers * seconds):.0%}",
+        seconds,
+        result.fun,
+    ]
 
 
 def main() -> None:
@@ -146,8 +152,8 @@ def main() -> None:
     if rows := [row for count, name in pairs for row in rows_of(name, count, arguments)]:
         print_table(["", "cores", "busy", *(f"{each} rounds" for each in arguments.rounds)], rows)
     if arguments.workers:
-        header = ["asynchronous", "busy", "seconds", "least value"]
-        print_table(header, [on_real_workers(False), on_real_workers(True)])
+        header = ["asynchronous", "evaluations", "busy", "seconds", "least value"]
+        print_table(header, [on_real_workers(False, 1600), on_real_workers(True, 8000)])
 
 
 if __name__ == "__main__":

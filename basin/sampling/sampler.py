@@ -30,6 +30,7 @@ class Start(Record):
         random: The run's own random numbers.
         constrained: Whether values will come with constraint values.
         evaluates_start: Whether the user's start is one of the first generation's points.
+        scale: What takes the place of ``domain.scale`` in CMA-ES, if anything.
         batch_size: How many points of a round are this run's.
         lattice: The ``Lattice`` of the integers, if there are any and no noise is expected.
         known: If there are only integers, the ``KnownPoints`` that all runs share.
@@ -37,6 +38,7 @@ class Start(Record):
 
     evaluates_start = False
     batch_size = 1
+    scale: Any = None
     lattice: Any = None
     known: Any = None
 

@@ -31,7 +31,7 @@ class CmaSampler(GenerationSampler):
 
     def __init__(self, start: Start, form: str = "cholesky", active: bool = True) -> None:
         super().__init__(start)
-        self.distribution = self._distribution(form, active, start.mean, start.sigma)
+        self.distribution = self._distribution(form, active, start.mean, start.sigma, start.scale)
         self.adjustments += integer_adjustments(start.domain)
         self.distant: list[int] = []
 

@@ -70,7 +70,6 @@ class DescentRegime(Regime):
     def open(self, plan: "Plan", solver: Any, places: int) -> Member:
         domain, best = plan.first.domain, plan.archive.best
         if not (self.runs or self.members) and best is not None:
-            # The smaller the budget, the longer the opening, and the nearer it has come.
             share = 1.0 if plan.first.constrained else min(plan.budget / (2 * _QUICK), 1.0)
             return self.descent(plan, best, _FROM_BEST * max(share, 0.1), places)
         x = domain.point(self.start(plan, None).mean)[np.newaxis]
@@ -79,7 +78,7 @@ class DescentRegime(Regime):
     def descent(self, plan: "Plan", point: Candidates, sigma: float, places: int) -> Member:
         """A descent from one point, which may have been evaluated, with first steps of σ."""
         first, x = plan.first, point.points[0].copy()
-        steps = first.domain.widen(sigma * first.domain.scale)
+        steps = first.domain.widen(sigma * plan.magnitudes.scale_at(x))
         # SQP keeps up better with some constraints, so it has every third turn with them.
         is_modelled = plan.n <= _MOST_INTERPOLATED and not (
             first.constrained and self.runs % 3 == 1

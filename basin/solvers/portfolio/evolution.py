@@ -3,6 +3,8 @@
 import math
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from basin.framework.solver import StoredPoints
 from basin.framework.termination import Stop
 from basin.sampling.candidates import Candidates
@@ -25,14 +27,14 @@ _MOST_MODELLED = 100
 #: A population is at most this many times the usual one.
 _MOST_GROWTH = 512
 #: The usual weights. That of the wide runs is so many times more if a model saves every point.
-_WIDE, _IF_SMOOTH, _NARROW, _DIFFERENCES = 0.4, 400.0, 0.1, 2.0
+_WIDE, _IF_SMOOTH, _NARROW, _DIFFERENCES = 0.4, 400.0, 0.1, 2.5
 #: The first steps of the first run, as a multiple of a quarter of the box.
 FIRST_SIGMA = 0.8
 #: A run ends once its recent values vary by this share of their excess over the best.
 _SETTLED = 0.1
 #: Differential evolution does best with this budget a variable. It waits for n more than this many,
 #: so that a model can prove itself, and takes in the others' best point for this last share.
-_MEDIUM, _HEAD_START, _SHARING = 200, 10, 0.3
+_MEDIUM, _HEAD_START, _SHARING = 200, 4, 0.3
 
 
 class CmaMember(Member):
@@ -130,7 +132,8 @@ class WideRegime(CmaRegime):
             return self.run_from(plan, solver, self.start(plan, middle, 1.0, self.popsize))
         # A larger first population costs a model little, and misses fewer basins.
         self.popsize = int(usual * min(max(math.sqrt(plan.budget / 100), 1), 3))
-        sigma = FIRST_SIGMA * min(plan.budget / 50, 1)
+        # The smaller the budget, the longer the opening, and the nearer it has come.
+        sigma = FIRST_SIGMA * min(math.sqrt(plan.budget / _MEDIUM), 1)
         member = self.run_from(plan, solver, self.start(plan, plan.archive.x, sigma, self.popsize))
         if member.modelled is not None and plan.archive.parts and 1:
             member.modelled.policy.remember(plan.archive.sample(), member.core)
@@ -195,6 +198,9 @@ class DifferenceRegime(Regime):
         member = self.member_of(sampler := SteadySampler(start), start)
         sampler.archive = plan.archive
         self.prepare(plan, solver, member, places)
+        if plan.magnitudes.columns.size:
+            points = plan.magnitudes.drawn(start.random, sampler.size // 2)
+            sampler.design = np.array([start.domain.inward(x) for x in points])
         for seed in self.seeds:
             sampler.inject(solver, seed)
         self.seeds = []

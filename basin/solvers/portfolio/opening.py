@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from basin.framework.solver import StoredPoints
 from basin.framework.termination import Stop
 from basin.sampling.candidates import Candidates
@@ -18,7 +20,7 @@ _TINY = 30
 #: With this budget a variable it has half to itself, and weighs 1 after that. More gives it less.
 _FOR_RADIAL = 10
 #: The least budget a variable that pays for the test, and the weight of the search if it passes.
-_FOR_AXES, _AXES_WEIGHT = 15, 3.0
+_FOR_AXES, _AXES_WEIGHT = 15, 10.0
 #: The weight of something that takes a few evaluations, and is to come next.
 URGENT = 100.0
 
@@ -49,6 +51,10 @@ class RadialRegime(Regime):
         known = archive.sample() if archive.count else None
         start.evaluates_start = known is None or not (known.points == first.domain.x0).all(1).any()
         sampler = RadialSampler(start, min(plan.budget, _TINY) * plan.n)
+        if plan.magnitudes.columns.size and known is None:
+            shares = np.vstack([np.full(plan.n, 0.5), start.random.uniform((plan.n // 3, plan.n))])
+            points = plan.magnitudes.at(shares)
+            sampler.inject(solver, Candidates(points, points))
         if known is not None:
             sampler.inject(solver, known)
             if archive.best is not None and archive.stride > 1:

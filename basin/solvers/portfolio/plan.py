@@ -19,6 +19,7 @@ from basin.sampling.candidates import Candidates
 from basin.sampling.remembering import all_evaluated
 from basin.sampling.rounds import Member, Rounds
 from basin.sampling.sampler import Start
+from basin.solvers.portfolio.magnitudes import Magnitudes
 from basin.solvers.portfolio.regime import SPARE, Regime
 
 #: A regime with full credit weighs this many times more.
@@ -45,7 +46,7 @@ class Plan(Rounds):
         super().__init__(first)
         self.first, self.seed, self.begun, self.regimes = first, seed, 0, regimes
         self.n, self.ahead, self.pace = first.domain.n, 0.0, math.inf
-        self.now = 0.0
+        self.magnitudes, self.now = Magnitudes(first.domain), 0.0
         self.turn: Member | None = None
         self.holder: Member | None = None
         self.ending: Stop | None = None

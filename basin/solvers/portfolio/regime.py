@@ -117,10 +117,13 @@ class Regime(Record):
             mean = domain.inward(x)
         else:
             means = [domain.another_start(random, 0.3 * sigma, 1.0) for _ in range(_DRAWS)]
+            if plan.magnitudes.columns.size and random.uniform(1)[0] < 0.5:
+                means = [domain.inward(x) for x in plan.magnitudes.drawn(random, _DRAWS)]
             risks = [plan.archive.likely_to_fail(domain.point(mean)[None])[0] for mean in means]
             mean = means[risks.index(min(risks))]
         start = Start(domain, mean, sigma, popsize, random, first.constrained, 1.0)
         start.lattice, start.known = first.lattice, first.known
+        start.scale = plan.magnitudes.scale_at(domain.point(mean))
         return start
 
     def member_of(self, sampler: Sampler, start: Start) -> Member:
