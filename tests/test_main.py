@@ -101,6 +101,15 @@ def test_an_ask_tell_and_a_fit(main, path):
     assert list(map(float, row[1:3])) == pytest.approx([17 / 14, fit.stderr[0]], rel=1e-3)
 
 
+def test_the_minima_of_many_starts(main, path):
+    options = {"bounds": ([-2], [2]), "starts": 8, "seed": 1, "checkpoint": path}
+    fit = basin.least_squares(lambda x: [x[0] ** 2 - 1, (x[0] - 1) / 10], **options)
+    head, *ends = [line.split() for line in main("show", path).split("\n\n")[-1].splitlines()]
+    assert head == ["cost", "starts", "x[0]"]
+    assert [int(end[1]) for end in ends] == [each.count for each in fit.minima]
+    assert [float(end[2]) for end in ends] == pytest.approx([1, -1], abs=0.05)
+
+
 def make_another_database(path):
     with closing(sqlite3.connect(path)) as database:
         database.execute("CREATE TABLE customers (name)")

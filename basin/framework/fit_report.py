@@ -186,16 +186,22 @@ def _correlations(covariance: Matrix, names: list[str]) -> list[tuple[str, ...]]
     return [(f"{names[i]}, {names[j]}", f"{correlation[i, j]:+.4f}") for i, j in pairs[:10]]
 
 
-def _minima(minima: list[Minimum], names: list[str]) -> list[str]:
+def minima_rows(minima: list[Minimum], names: list[str]) -> list[tuple[str, ...]]:
+    """A head, and a row for each of the best minima."""
     names = names[:_MOST_COLUMNS]
     rows = [("cost", "starts", *names, "")]
     for each in minima[:_MOST_MINIMA]:
         values = [f"{value:.5g}" for value in each.x[: len(names)].tolist()]
         note = "" if each.success else "not converged"
         rows.append((f"{each.fun:.8g}", str(each.count), *values, note))
+    return rows
+
+
+def _minima(minima: list[Minimum], names: list[str]) -> list[str]:
+    rows = minima_rows(minima, names)
     lines = [
         f"Ends of {sum(each.count for each in minima)} starts",
-        *text_table(rows, len(names) + 2),
+        *text_table(rows, len(rows[0]) - 1),
     ]
     if len(minima) > _MOST_MINIMA:
         lines.append(f"and {len(minima) - _MOST_MINIMA:,} more")

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from basin.framework.fit_report import Fit, figure_rows, parameter_rows, text_table
+from basin.framework.fit_report import Fit, figure_rows, minima_rows, parameter_rows, text_table
 from basin.framework.text import inert
 
 if TYPE_CHECKING:
@@ -36,20 +36,24 @@ def brief(value: Any) -> str:
 
 
 def tables_of(result: "Result") -> list[Table]:
-    """The parameters, any info, and the figures of the run."""
+    """The parameters, any info, the figures of the run, and any minima of many starts."""
     tables = [_parameters(result)]
     if result.info is not None:
         items = result.info if isinstance(result.info, dict) else {"": result.info}
         rows = [(brief(name), brief(item)) for name, item in list(items.items())[:_MOST_ROWS]]
         tables.append(_table(("info", "value"), rows, len(items)))
-    return [*tables, Table((), _figures(result))]
+    tables.append(Table((), _figures(result)))
+    if result.minima:
+        head, *ends = minima_rows(result.minima, _names(result))
+        tables.append(_table(head, ends, len(result.minima)))
+    return tables
 
 
 def as_text(table: Table) -> str:
     """A table in columns."""
     rows = [table.head, *table.rows] if table.head else table.rows
     if len(rows[0]) > 2:
-        return "\n".join(text_table(rows))
+        return "\n".join(text_table(rows, len(rows[0]) - 1))
     width = max(len(label) for label, _ in rows)
     return "\n".join(f"{label:{width}}  {text}".rstrip() for label, text in rows)
 
@@ -67,10 +71,14 @@ def as_html(result: "Result") -> str:
     )
 
 
+def _names(result: "Result") -> list[str]:
+    given = result.params or (result.fit or Fit()).names
+    names = given or (f"x[{j}]" for j in range(result.x.size))
+    return [inert(name) for name, _ in zip(names, range(_MOST_ROWS), strict=False)]
+
+
 def _parameters(result: "Result") -> Table:
-    fit, n = result.fit or Fit(), result.x.size
-    given = result.params or fit.names or (f"x[{j}]" for j in range(n))
-    names = [inert(name) for name, _ in zip(given, range(_MOST_ROWS), strict=False)]
+    fit, n, names = result.fit or Fit(), result.x.size, _names(result)
     if result.residuals is not None:
         head = ("parameter", "value", "std. error", "", "")
         return _table(head, list(parameter_rows(result, fit, names)), n)
@@ -109,7 +117,8 @@ def _figures(result: "Result") -> list[tuple[str, ...]]:
 
 def _html_table(table: Table) -> str:
     def row(tag: str, cells: tuple[str, ...]) -> str:
-        sides = ("left", "right", "right", "right", "left")
+        # The last of more than two columns holds notes.
+        sides = ("left", *["right"] * max(1, len(cells) - 2), "left")
         parts = [
             f'<{tag} style="text-align: {side}">{html.escape(cell)}</{tag}>'
             for side, cell in zip(sides, cells, strict=False)

@@ -30,6 +30,18 @@ def test_a_fit_shows_its_parameters_with_their_errors():
     assert rows["degrees of freedom"] == ["3"]
 
 
+def test_a_fit_from_many_starts_shows_its_minima():
+    def residuals(p):
+        return [p["a"] ** 2 - 1, (p["a"] - 1) / 10, *(p[name] - 1 for name in "bcd")]
+
+    fit = basin.least_squares(residuals, dict.fromkeys("abcd", (-2, 2)), starts=8, seed=1)
+    rows = rows_of(fit)[1]
+    assert rows["cost"] == ["starts", "a", "b", "c", "d", ""]
+    shown = np.array([rows[f"{each.fun:.8g}"][:2] for each in fit.minima], float)
+    assert shown[:, 0].sum() == 8
+    np.testing.assert_allclose(shown[:, 1], [1, -1], atol=0.05)
+
+
 def test_a_long_result_is_cut_short():
     info = {"trace": np.arange(1e5), "log": "x" * 10**5}
     result = basin.minimize(lambda x: basin.Outputs(1, info=info), np.ones(70), max_evals=1)
