@@ -45,10 +45,35 @@ class AskTell:
             ``{"type": "ineq"}`` or ``NonlinearConstraint(None, 0, 1)``, gets its values in
             :meth:`tell`.
         jac, hess: Functions that are called in this process, or a difference scheme.
-        max_evals, max_iter, max_time, target: They make :meth:`stop` say so.
+        max_evals, max_iter, max_time, target: They make :meth:`stop` say so. Only told points
+            count against ``max_evals``, and ``max_time`` counts only while the search is open.
         batch_size: ``"workers"`` stands for the cores that this process may use.
         checkpoint: A file that is written at every ask and tell. The same call, in any process,
             goes on from it once this object is closed or its process has ended.
+
+    .. rubric:: Differences from minimize
+
+    With the same seed, it asks for the points that :func:`minimize` evaluates, but CMA-ES does not
+    ask for its mean. A sampling method reports a ``target`` as soon as it is told, even within an
+    iteration. ``"augmented-lagrangian"`` and ``"barrier"`` also ask for the points at which
+    ``minimize`` would call only the constraints. For ``"barrier"``, some of those are infeasible.
+
+    .. rubric:: Late points, and points from elsewhere
+
+    ``"cma-es"``, ``"differential-evolution"`` and ``"random-search"`` do not wait for a late or
+    lost value. A rounded copy of a point takes its place, a point from elsewhere joins the search,
+    and asking can go on after :meth:`stop`. In CMA-ES, a point from elsewhere takes part with its
+    step clipped, however far away it is, and keeps pulling while it is the best. A point that has
+    been out for 100 generations leaves :attr:`pending`.
+
+    With ``surrogate`` or ``noise="reevaluate"``, CMA-ES asks for the rows that it needs next, and
+    moves on only once it has those exact points. It gives new points meanwhile, and does not refuse
+    rounded ones.
+
+    A local method waits for every value. It refuses :meth:`inject`, a rounded copy, and a point
+    from elsewhere while its own are out. At other times such a point competes for the result, and
+    the method starts at the best one that was told before the first :meth:`ask`. After
+    :meth:`stop` it gives no rows.
     """
 
     def __init__(
@@ -177,10 +202,12 @@ class AskTell:
 
         A value may be :class:`Outputs`, as an objective would return it. ``constraints`` has a row
         for each point, with the values of the declared constraints that have no function, in their
-        order.
+        order, and NaN for a point that failed. A single such declaration may have any number of
+        values. Of several, each has one value for each of its limits.
 
         CMA-ES adapts whenever a generation's worth of values has arrived. Points from elsewhere
-        are used too: told before an ask, they give the search a warm start.
+        are used too: told before an ask, they give the search a warm start. They count in ``nfev``,
+        and must keep to the bounds and integers. A call that is refused changes nothing.
         """
         values, outputs = _without_outputs(values)
         points, costs = _rows_and_values(self._as_rows(X), values, self._n)

@@ -81,7 +81,8 @@ class StoredRun:
 
         Its columns are the parameters, ``fun``, ``constraint_violation``, each ``nonpositive[i]``
         and ``zero[i]``, each item of ``info``, ``failure`` and ``failure_message``. A parameter or
-        an item whose name is taken gets ``params.`` or ``info.`` before it.
+        an item whose name is taken gets ``params.`` or ``info.`` before it. The violation is NaN
+        where a method called the objective without the declared constraints.
         """
         from basin.api.frame import frame_of
 

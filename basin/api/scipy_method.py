@@ -28,12 +28,31 @@ _FIELDS_IF_SET = ("jac", "seed", "history")
 def scipy_method(name: str) -> Callable[..., Any]:
     """The method called ``name``, as a value for ``method`` in ``scipy.optimize.minimize``.
 
+    As in SciPy, the callback takes ``xk`` or ``intermediate_result``, and ends the run by raising
+    ``StopIteration``. A start outside the bounds is moved onto them, and a derivative that the
+    method does not use draws a warning. The ``OptimizeResult`` has a ``status`` of 0 for success,
+    1 for a spent budget, 99 for a callback's stop and 2 otherwise.
+
     ``options`` holds arguments of :func:`minimize` and the method's own, under basin's names or
-    SciPy's, such as ``maxiter``, ``maxfev``, ``gtol`` and ``disp``. An unknown one is refused. The
-    callback takes ``xk`` or ``intermediate_result``, and ends the run by raising ``StopIteration``.
-    A start outside the bounds is moved onto them. The ``OptimizeResult`` has a ``status`` of 0 for
-    success, 1 for a spent budget, 99 for a callback's stop and 2 otherwise. ``rng`` may be a NumPy
-    ``Generator``, from which the run's seed is drawn.
+    these of SciPy's. An unknown one is refused.
+
+    ========================== ==============================================================
+    SciPy                      basin
+    ========================== ==============================================================
+    ``maxiter``                ``max_iter``
+    ``maxfev``, ``maxfun``     ``max_evals``
+    ``gtol``                   ``tol_grad``
+    ``xtol``, ``xatol``        ``tol_x``
+    ``ftol``, ``fatol``        ``tol_fun``
+    ``tol``                    ``tol_grad`` if there is one, or else ``tol_x`` and ``tol_fun``
+    ``maxcor``                 ``memory``
+    ``initial_trust_radius``   ``radius``
+    ``f_target``               ``target``
+    ``workers``                ``n_jobs``, a whole number
+    ``rng``                    ``seed``, or a NumPy ``Generator`` from which it is drawn
+    ``return_all``             fills the result's ``allvecs``
+    ``disp``                   prints the result
+    ========================== ==============================================================
     """
     if not isinstance(name, str):
         raise TypeError(f"name must be the name of a method, such as 'cma-es', not {name!r}")

@@ -1,7 +1,18 @@
 """The interface of the ``fast-cmaes`` package: replace ``import fastcma`` with this module.
 
-Points are lists, as there. Unlike there, ``maxfevals`` is never passed, nothing is printed unless
-``verb_disp`` asks for it, and each ``fmin`` function takes ``seed`` and ``n_jobs``.
+Points are lists, as there, and ``ff`` has the test functions ``sphere``, ``elli``, ``tablet`` and
+``rosenbrock``. It differs from fast-cmaes 0.1.4 in these ways:
+
+- ``maxfevals`` is never passed, and nothing is printed unless ``verb_disp`` asks for it.
+- The ``fmin`` functions take ``seed`` and ``n_jobs``, and all but ``fmin_restart`` take ``noise``.
+  ``CMAES`` takes ``seed``.
+- The search is basin's active CMA-ES, with its stop tests and its handling of bounds. ``tolx`` and
+  ``tolfun`` are both reported as 1e-12.
+- A start outside the bounds is moved inside.
+- ``reject`` is honoured, where 0.1.4 never calls it. A point for which it is false is drawn again,
+  and is never the result.
+- After ``fmin_restart``, the counts in ``es.result`` are those of all runs together.
+- An unknown ``strategy``, or key of ``constraints``, is an error.
 """
 
 import math

@@ -1,4 +1,20 @@
-"""A stand-in for ``pygmo.cmaes``, which pygmo takes as a user-defined algorithm."""
+"""A stand-in for ``pygmo.cmaes``, which pygmo takes as a user-defined algorithm.
+
+Its update is pagmo's, but its random numbers are basin's, so the same seed gives another run. Its
+log lines are taken after each generation, where pagmo's are taken before.
+
+Without pygmo, the same algorithm is ``method="pagmo-cma-es"`` in :func:`basin.minimize`. Its first
+population is ``x0`` and points drawn uniformly between the bounds; where a side is open, or
+``sigma`` is given, within ``sigma`` of ``x0``. Its options are those of :class:`cmaes`, but for
+``memory``, and with these differences:
+
+- ``popsize`` is the number of points in a generation: by default 4 + ⌊3 ln n⌋, and at least 5.
+- ``gen`` has no limit by default or, with no budget at all, is 100 + 150 (n + 3)² / √popsize.
+- ``cc``, ``cs``, ``c1`` and ``cmu`` are each in [0, 1], and automatic by default.
+- ``xtol`` and ``ftol`` may be spelt ``tol_x`` and ``tol_fun``. Both are absolute, as in pagmo, so
+  they must suit the scale of your problem.
+- ``force_bounds`` is True by default. With bounds, False is refused.
+"""
 
 import copy
 from typing import Any

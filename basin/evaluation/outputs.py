@@ -27,18 +27,35 @@ class Outputs:
     """An objective's value, with the constraints and other results of the same simulation.
 
     Return it in place of the number; nothing has to be declared. Every point must have as many
-    constraints as the first, except that a plain NaN or ``inf`` rejects a point as ever.
+    constraints as the first, except that a plain NaN or ``inf`` rejects a point as ever. With
+    ``jac=True``, return ``Outputs(...), gradient``.
 
     A vectorised objective returns a list with one of these for each point, or one of these for
     all. In that one, ``value`` and each item of ``info`` have an entry for each point, and the
-    constraints are a list of such arrays, or one array with a row for each point.
+    constraints are a list of such NumPy arrays. One array, or a list of numbers or of lists, is
+    read as a row for each point instead.
 
     Attributes:
         value: The number to minimise.
         nonpositive: Numbers that must be at most 0, such as ``[stress - limit]``.
         zero: Numbers that must be 0.
-        info: Plain data, usually a dict: numbers, strings, arrays, lists and dicts. That of the
-            best point is the result's ``info``, and a checkpoint keeps every point's.
+        info: Plain data, usually a dict: None, numbers, strings, bytes, NumPy arrays, and lists,
+            tuples and dicts of these. That of the best point is the result's ``info``, and a
+            checkpoint keeps every point's. With noise the result is an estimate, whose ``info`` is
+            None unless that point has just been evaluated.
+
+    .. rubric:: How the constraints join a run
+
+    At the first value that is not rejected, the run begins again as if its constraints had been
+    declared, and reuses the evaluations that it has made. An asynchronous run waits once for its
+    points in flight. If ``method`` was left out, it becomes the default for constraints. A method
+    that cannot take any raises a ``ValueError`` that names those that can, and carries
+    ``basin_result``.
+
+    Every simulation counts in ``nfev``, also one that a method wants only for its constraints.
+    Their derivatives are taken by differences, even with ``jac``. ``"barrier"`` has to simulate a
+    point to see whether it is inside, so there the objective does see points outside: give NaN as
+    the ``value``, with the constraints.
     """
 
     value: Any

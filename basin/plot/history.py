@@ -28,7 +28,8 @@ def run(
     spaced ones are drawn, with their standard deviations in place of the axis lengths.
 
     Args:
-        source: The result of a run with ``history=True``, or a checkpoint file.
+        source: The result of a run with ``history=True``, or a checkpoint file, also one that is
+            still being written.
         names: A label for each variable. By default those of ``params``.
     """
     result = result_of(source)

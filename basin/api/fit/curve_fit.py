@@ -39,13 +39,14 @@ def curve_fit(
         ydata: The measurements. Complex ones are fitted by their real and imaginary parts.
         p0: The parameters to start from. Those of a dict, as in :func:`least_squares`, reach
             ``model`` and ``jac`` as keywords. Left out, they are ones, as many as the model names
-            or there are bounds for. With ``starts``, the bounds alone will do.
+            or there are bounds for, moved inside the bounds if need be. With ``starts``, the bounds
+            alone will do.
         sigma: The errors of ``ydata``: one standard deviation for all, one each, or their
             covariance matrix. Weights w correspond to ``sigma = w ** -0.5``.
         absolute_sigma: Whether ``sigma`` is the errors' true size. Otherwise only its proportions
             count, and the size is estimated from the scatter about the curve.
-        nan_policy: ``"omit"`` leaves out each datum whose ``xdata``, ``ydata`` or ``sigma`` is NaN
-            or masked. ``"raise"`` refuses it.
+        nan_policy: ``"omit"`` leaves out each datum whose ``xdata``, ``ydata`` or ``sigma`` is NaN,
+            None or masked. ``"raise"`` refuses it, with its index. An infinity is always refused.
         jac: ``jac(xdata, *parameters)`` returns the model's derivatives, a column for each
             parameter. True if ``model`` returns values and derivatives together.
         **options: Any of :func:`least_squares`, such as ``bounds``, ``starts``, ``fixed``,
@@ -55,6 +56,25 @@ def curve_fit(
     Returns:
         The result of :func:`least_squares` for the residuals ``(model - ydata) / sigma``. The
         data and the fitted values are in its ``fit``.
+
+    .. rubric:: Kinds of data
+
+    ``xdata`` and ``ydata`` may hold any numbers, ``Decimal`` included, and ``ydata`` may have any
+    shape. A quantity with a unit, such as astropy's, is refused, both as data and from the model.
+    Convert it to plain numbers, in units that agree.
+
+    With complex ``ydata`` the parameters are still real, and ``residuals`` holds the real parts
+    and then the imaginary parts. A real ``sigma`` applies to both, and a complex one gives each
+    part its own.
+
+    .. rubric:: Missing data
+
+    With ``nan_policy="omit"``, one-dimensional ``ydata``, and an array or column as ``xdata``, the
+    model and the result's ``fit`` get the remaining rows. With any other shape, the model gets all
+    of ``xdata``, and the ``ydata`` and ``fitted`` of ``fit`` are NaN at the gaps.
+
+    If ``xdata`` is a data frame, a NaN counts only in a column that the model uses, under either
+    policy.
     """
     _checks.function("model", model)
     args = options.get("args", ())

@@ -80,6 +80,22 @@ def confidence_intervals(
         seed: Fixes them. Left out, it is 0.
         n_jobs, backend: Where the model is evaluated, by default as in the fit. They do not change
             the intervals.
+
+    .. rubric:: Notes
+
+    For n parameters, a profile mostly takes 3n² to 20n² evaluations, and the bootstrap about
+    2(n + 1) for each data set. These evaluations are not in the fit's checkpoint.
+
+    A profile calls a side unlimited once it has gone to a million times the parameter's size. On a
+    log scale, an unlimited lower side is 0.
+
+    The bootstrap simulates its data from the residuals, and gives percentiles of the fits. With
+    ``absolute_sigma=True`` it draws normal errors, and the normal distribution replaces Student's t
+    in the other methods. A robust loss is scaled as for its standard errors.
+
+    A pickled result keeps its function only if that can be pickled, as a lambda cannot.
+    ``"linear"`` needs no function. To get intervals for a stored run, repeat the call with its
+    checkpoint, which costs no evaluation.
     """
     result = finished_fit(fit)
     quantile = quantile_of(result, level)

@@ -71,7 +71,9 @@ def least_squares(
             default turns to that when it meets noise.
         args: Further arguments of ``residual`` and ``jac``.
         bounds: ``(lower, upper)``, each a number or one per parameter, or a
-            ``scipy.optimize.Bounds``. No function is ever called outside them.
+            ``scipy.optimize.Bounds``. No function is ever called outside them. A step stops short
+            of a bound, where models are often singular, until it is within 1e-8 of the parameter's
+            size. Then it lands on the bound exactly.
         starts: How many local fits to run side by side, in search of the best of many minima.
             They start all over the bounds, or around ``x0`` where there are none, and one starts
             at ``x0``. They share the budgets, and ``result.minima`` lists their distinct ends.
@@ -83,16 +85,57 @@ def least_squares(
         absolute_sigma: Whether the residuals are known to have variance 1. Otherwise their
             variance is estimated from their scatter, and the covariance scaled by it.
         nan_policy: ``"omit"`` leaves out the residuals that are NaN or masked at ``x0``, as those
-            of missing data are. With ``"raise"``, such a start ends the fit and is named.
+            of missing data are. With ``"raise"``, such a start ends the fit and is named. It is
+            an error if an omitted residual has a value later, or if ``jac_sparsity`` is given.
         jac_sparsity: A matrix that is not zero where the Jacobian may not be. Differences then
-            take few evaluations, and the Jacobian is sparse.
-        precision: The relative error of the residuals, if it is more than rounding.
-        **tolerances: ``tol_fun``, ``tol_x`` and ``tol_grad`` of :class:`LevenbergMarquardt`, or
-            ``tol_grad`` of :class:`GaussNewton`.
+            take few evaluations, and the Jacobian is sparse. ``"dfo"`` refuses this, and a function
+            as ``jac``.
+        precision: The relative error of the residuals, if it is more than rounding. Left out, it
+            is measured once no step helps.
+        **tolerances: ``tol_fun``, ``tol_x`` and ``tol_grad`` of :class:`LevenbergMarquardt`, which
+            ``"trf"`` and ``"dfo"`` take too, or ``tol_grad`` of :class:`GaussNewton`. Without
+            ``max_iter``, ``"dfo"`` stops after 20,000 iterations.
 
     Returns:
         The best point evaluated, with ``residuals``, ``jac``, ``covariance``, ``stderr``, ``rank``
         and a ``report()``. ``fun`` is half the sum of squares, or of the robust loss.
+
+    .. rubric:: Losses
+
+    The cost is ½ Σ s² ρ((r / s)²), where s is ``f_scale``. With a robust loss, the standard errors
+    are Huber's asymptotic ones for M-estimators.
+
+    ============= ============================ ===============================
+    ``loss``      ρ(z)                         an outlier's pull
+    ============= ============================ ===============================
+    ``"linear"``  z                            grows without limit
+    ``"soft_l1"`` 2 (√(1 + z) − 1)             levels off smoothly
+    ``"huber"``   z up to 1, then 2 √z − 1     is constant beyond ``f_scale``
+    ``"cauchy"``  ln(1 + z)                    fades; needs a fair start
+    ``"arctan"``  arctan z                     fades fast; needs a good start
+    ============= ============================ ===============================
+
+    .. rubric:: Standard errors
+
+    The covariance is s² (JᵀJ)⁻¹, where s² = ‖r‖² / (m − rank) for m residuals, or 1 with
+    ``absolute_sigma``. A fixed parameter has a ``stderr`` and covariances of 0. One that the data
+    cannot tell from a mix of others has a ``stderr`` of ``inf`` and covariances of NaN. So have all
+    parameters if s² is to be estimated and m equals the rank.
+
+    ``rank`` leaves out fixed parameters. It counts the singular values that stand above the
+    Jacobian's own error or measured noise, with its columns scaled to norm 1. So an exact Jacobian
+    resolves fainter directions than differences do.
+
+    If a budget or an error ends the run before the Jacobian at ``x`` is known, then ``jac``,
+    ``covariance``, ``stderr`` and ``rank`` are None. The last three are also None for a sparse fit
+    of more than 1,000 parameters.
+
+    .. rubric:: Where the starts lie
+
+    With ``starts=k``, a parameter with both bounds starts once in each of k equal slices of its
+    range, or of its logarithm on a log scale. One with an open side starts up to five times its
+    guess's size from the guess, and mostly within one; on a log scale, within a factor of 10. A
+    start at which the model is rejected is replaced.
     """
     variables = fit_variables("x0", x0, bounds, names, fixed)
     start, box = variables.x0, variables.box

@@ -41,14 +41,16 @@ class FiniteDiff:
     inside the bounds, and the derivative along a fixed variable is 0.
 
     Steps are relative to each variable's size. Where a difference drowns in rounding, meets a
-    NaN or bends too much, that variable is probed again with a step that suits it.
+    NaN or bends too much, that variable is probed again with a step that suits it, which is
+    remembered.
 
     Args:
         problem: An object with ``cost`` or ``residual``. The derivatives that it has are used.
         method: ``"forward"`` takes n evaluations for about 8 digits, and ``"central"`` 2n for
             10. ``"complex"`` takes n for all 16, if the function is analytic and accepts complex
             numbers. ``"auto"`` is forward until the solver nears a solution and central from
-            then on, as it is outside a run.
+            then on, as it is outside a run. SciPy's names ``"2-point"``, ``"3-point"`` and ``"cs"``
+            stand for the first three.
         precision: The relative error of the function's values, such as an integrator's
             tolerance. Left out, double or single precision is told from the values.
         sparsity: A matrix that is not zero where the Jacobian may not be. Columns with no row in

@@ -26,6 +26,26 @@ class Parameter:
         fixed: Whether it keeps its ``start``.
         sigma: How far from ``start`` to look at first, in the parameter's own units. On a log
             scale, that is a factor of 1 + ``sigma`` / ``start`` each way.
+
+    .. rubric:: Log scales
+
+    The start and any bounds must be above 0. The method moves in t = 1 + ln(x / start), so
+    tolerances, the figures in a result's ``message``, and CMA-ES's σ and axis lengths refer to t.
+    Points, gradients, Jacobians, standard errors and covariances are in your own units, in results,
+    callbacks, the history and checkpoints. The derivatives that you give are by x too.
+
+    Without bounds, a line search may try values as large as 1e308. A run that ends where
+    floating-point numbers do has the reason ``UNBOUNDED``, and its message names the parameter.
+
+    .. rubric:: What functions get and return
+
+    - ``fun``, ``residual``, constraints, ``jac``, ``hess``, ``feasible``, ``repair`` and
+      ``penalty`` get a dict. With ``vectorized=True``, ``fun`` and ``residual`` get a dict of
+      columns. A compiled objective still gets the vector.
+    - The ``model`` and ``jac`` of :func:`curve_fit` get keywords.
+    - A ``jac``, also a constraint's, returns an array in the dict's order, or a dict with a number
+      or a column for every parameter. ``repair`` returns a dict or a vector.
+    - The matrices of ``hess`` and of a ``LinearConstraint`` are in the dict's order.
     """
 
     start: float | None = None

@@ -48,11 +48,21 @@ class CmaEs(SamplingSolver[CmaEsState]):
             with which a seed gives the same run on every CPU.
         active: Whether the worst points shrink the covariance matrix.
         restarts: ``"ipop"`` or ``"bipop"`` begins a new run whenever one ends.
-        max_restarts: The most restarts, or ``inf``. By default they go on until the population
-            has doubled 9 times.
+        max_restarts: The most restarts, or ``inf``. Small runs count too. By default they go on
+            until the population has doubled 9 times or, in :func:`minimize` with ``max_evals``,
+            ``max_iter`` or ``max_time``, until that is spent.
         populations: How many runs go on at once, with their generations in one batch.
-        boundary: How points are kept in the box: ``"transform"``, ``"clip"`` or ``"mirror"``.
-        noise: ``"expand"`` or ``"reevaluate"``. The result is then the mean.
+        boundary: How points are kept in the box: ``"transform"`` (the default) folds the whole line
+            smoothly into it, so that an optimum on a bound looks like any other. ``"clip"`` clamps
+            samples, and so evaluates on the bounds exactly. ``"mirror"`` reflects them. These two
+            need more evaluations when the optimum is on a bound, and ``"clip"`` is less accurate in
+            the other variables.
+        noise: ``"reevaluate"`` evaluates one point in forty twice. While that shows noise in the
+            ranking, the population and σ double whenever the values have not fallen for 25 + n
+            generations. ``"expand"`` only delays a collapse: it multiplies σ by 1.6, to at most 5
+            times its start, when the best and the median value are within a thousandth of
+            ``max(1, |best|)``, and then rests for 5 generations. With either, the result is the
+            mean, which is evaluated with each generation.
         surrogate: Whether a quadratic model ranks the points that it can be trusted with, in
             place of evaluations.
         surrogate_batch: The surrogate evaluates multiples of this many points at a time. It is
@@ -63,7 +73,13 @@ class CmaEs(SamplingSolver[CmaEsState]):
         penalty: ``penalty(x)`` is added to the cost for ranking.
         max_resamples: How often a point that is not feasible is drawn again.
         tol_x: Ends a run when the steps have shrunk to this share of their first size.
-        tol_fun: Ends a run when its recent values lie this close together.
+        tol_fun: Ends a run when its recent values lie this close together. 0 switches this test
+            off, and likewise that of ``tol_x``.
+
+    ``feasible``, ``repair`` and ``penalty`` run in the calling process, in that order, before a
+    point is evaluated. A repaired point is moved inside the bounds if need be. The penalty also
+    counts in choosing the result, whose ``fun`` is without it. A point that is still not feasible
+    is evaluated, but cannot be the result. Without a ``penalty`` it ranks last.
     """
 
     state_type = CmaEsState

@@ -40,11 +40,13 @@ class GaussNewton(FitSolver):
     """Solves JᵀJ δ = -Jᵀr by Cholesky and takes the full step, with no damping or line search.
 
     It needs a good start and a Jacobian of full rank; :class:`LevenbergMarquardt` needs neither.
-    It works on a :class:`LeastSquaresState`, and by default stops after 1,000 iterations.
+    It works on a :class:`LeastSquaresState`, and by default stops after 1,000 iterations. It fails
+    after 100 steps without a better point, and makes no attempt to recover from a poor start.
 
     Args:
         tol_grad: It has converged when ‖Jᵀr‖∞ is at most this, and the next step negligible. With
-            differences, a step that they cannot resolve is enough. 0 switches both tests off.
+            differences, a step that they or the noise cannot resolve is enough. 0 switches both
+            tests off.
         loss, f_scale, absolute_sigma: As in :func:`least_squares`.
     """
 

@@ -58,6 +58,11 @@ class LevenbergMarquardt(FitSolver):
     stays sparse. It works on a :class:`LeastSquaresState`, and by default stops after 5,000
     iterations.
 
+    It also stops when only rounding errors are left. If no step helps although the Jacobian shows a
+    slope, or if the Jacobian is zero, the reason is ``SOLVER_FAILED``. For an expensive model,
+    ``tol_fun=1e-8`` saves the last iterations, and leaves each parameter within about 1e-4 √m
+    standard errors of the minimum, for m residuals.
+
     Args:
         tol_fun: It has converged when a full step would lower the cost by at most this share,
         tol_x: or would move each variable by at most this share of its size,
