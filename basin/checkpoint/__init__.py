@@ -1,5 +1,5 @@
 """A run's file: every evaluation, and a snapshot of the state to replay them from.
 
 The ``recorder`` is the executor's hooks, and ``replay`` the evaluator that it puts in place.
-docs/checkpoints.md describes the format, which every later release must be able to read.
+docs/internals/checkpoint-format.md describes the format, which every later release must read.
 """

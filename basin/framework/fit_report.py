@@ -50,7 +50,7 @@ class Minimum(Record):
 
 @dataclass(eq=False)
 class Fit:
-    """What was fitted. ``model`` and the fields after it are set by :func:`curve_fit` alone.
+    """What was fitted. ``model`` and the fields after it are set by :func:`basin.curve_fit` alone.
 
     Attributes:
         names: The parameters' names, if they have any.

@@ -44,8 +44,8 @@ def confidence_band(
         n_jobs, backend: As for :func:`confidence_intervals`.
 
     Returns:
-        Two arrays in the shape of the model's values. If those are complex, so are these: they
-        hold the limits of the real and of the imaginary parts.
+        Two arrays in the shape of the model's values. If those are complex, so are these, and
+        they hold the limits of the real and of the imaginary parts.
     """
     result = finished_fit(fit)
     band = band_of(result, xdata, level, n_jobs, backend)

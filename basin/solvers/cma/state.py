@@ -14,7 +14,7 @@ _MOST_AXES = 100
 
 
 class CmaEsState(SamplerState):
-    """The state of :class:`CmaEs`, which starts at N(``mean``, ``sigma``² diag(``stds``²)).
+    """The state of :class:`CmaEs`, which starts at N(mean, sigma² diag(stds²)).
 
     ``param`` and ``cost`` are the mean and its cost, which is NaN unless the mean is evaluated;
     ``best_param`` and ``best_cost`` are the best point evaluated. All points are in the user's
@@ -39,7 +39,7 @@ class CmaEsState(SamplerState):
 
     @property
     def population(self) -> Matrix:
-        """The last generation's points, sorted by cost: stable, with NaN last."""
+        """The last generation's points, in a stable order of rising cost, with NaN last."""
         return self._sorted_generation()[0]
 
     @property
