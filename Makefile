@@ -12,7 +12,7 @@ BENCH ?= speed
 # The interpreters that check-install tries.
 PYTHONS ?= python3.11 python3.12 python3.13
 
-.PHONY: build test test-slow lint demo bench dist sanitize clean
+.PHONY: build test test-slow lint docs pictures demo bench dist sanitize clean
 .PHONY: check-install check-oldest check-compilers check-wheel check-windows check-slurm
 .PHONY: check-scipy
 .DELETE_ON_ERROR:
@@ -34,6 +34,14 @@ lint: $(VENV)/requirements-dev.txt
 	$(BIN)/ruff format --check .
 	$(BIN)/cython-lint $$(find basin -name '*.pyx' -o -name '*.px[di]')
 	$(BIN)/mypy
+
+docs: build $(VENV)/requirements-docs.txt
+	rm -rf build/site build/doctrees
+	$(PY) -m sphinx --quiet --fail-on-warning --doctree-dir build/doctrees docs build/site
+	@echo "open build/site/index.html"
+
+pictures: $(VENV)/requirements-plot.txt
+	$(PY) tools/pictures.py
 
 demo: build $(VENV)/requirements-progress.txt $(VENV)/requirements-plot.txt
 	$(PY) examples/lynx_hare.py

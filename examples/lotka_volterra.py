@@ -1,4 +1,4 @@
-"""The Lotka-Volterra model and the data that the two lynx and hare examples fit it to.
+"""The Lotka-Volterra model and the data that the lynx and hare example fits it to.
 
 Hares H and lynx L follow H' = H (a - b L) and L' = L (d H - c). The data are the Hudson's Bay
 Company's pelt counts, in thousands.

@@ -1,12 +1,18 @@
-"""Every Python block of the README and the manual runs, and every link leads somewhere."""
+"""The manual's Python blocks run, its links lead somewhere, and its charts are up to date."""
 
 import re
+from xml.etree import ElementTree
 
 import pytest
 
 from tests.programs import ROOT, program_of, run_python
+from tools import pictures
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
+
+
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
 
 
 def test_blocks_keep_their_line_numbers():
@@ -19,7 +25,7 @@ def test_blocks_keep_their_line_numbers():
 @pytest.mark.parametrize(
     "page",
     [page for page in PAGES if program_of(page.read_text("utf-8")).strip()],
-    ids=lambda page: page.name,
+    ids=name_of,
 )
 def test_the_code_of_a_page_runs(page, tmp_path):
     script = tmp_path / f"page_{page.stem}.py"
@@ -36,7 +42,7 @@ def anchors_of(page):
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_the_links_of_a_page_lead_somewhere(page):
     broken = []
     for link in re.findall(r"\]\((?!https?:)([^)\s]+)\)", prose_of(page)):
@@ -45,3 +51,10 @@ def test_the_links_of_a_page_lead_somewhere(page):
         if not target.exists() or (anchor and anchor not in anchors_of(target)):
             broken.append(link)
     assert broken == []
+
+
+@pytest.mark.parametrize("name", pictures.PICTURES)
+def test_a_chart_shows_the_figures_of_its_tables(name):
+    chart = ElementTree.parse(ROOT / "docs" / "pictures" / f"{name}.svg")
+    shown = chart.findtext(".//{*}description")
+    assert shown == pictures.description_of(pictures.PICTURES[name]), "run `make pictures`"

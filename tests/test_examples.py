@@ -12,8 +12,7 @@ ANSWERS = {
     "ask_and_tell": "x: [0.2 0.5 0.7]",
     "constrained": "radius 5.947 cm, height 9.000 cm, 1.0000 litres",
     "dask_cluster": "reason: TARGET_COST",
-    "lynx_hare": "sum of squares 594.74",
-    "lynx_hare_fit": "594.74",
+    "lynx_hare": "594.74",
     "quick_start": "x: [1. 1. 1. 1. 1.]",
     "vectorized": "reason: TARGET_COST",
 }
@@ -26,4 +25,4 @@ def test_example_runs(example, tmp_path):
 
 def test_the_manual_shows_the_job_script_that_is_checked_on_slurm():
     script = (ROOT / "examples" / "slurm" / "job.sh").read_text("utf-8")
-    assert f"```sh\n{script}```" in (ROOT / "docs" / "parallel.md").read_text("utf-8")
+    assert f"```sh\n{script}```" in (ROOT / "docs" / "cluster.md").read_text("utf-8")

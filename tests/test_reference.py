@@ -1,4 +1,7 @@
-"""The reference page and the docstrings cover all that is public, and nothing that is gone."""
+"""The docstrings and the manual cover all that is public.
+
+``make docs`` checks that the reference has every public name, and none that is gone.
+"""
 
 import dataclasses
 import inspect
@@ -8,30 +11,43 @@ import pytest
 
 import basin
 from basin import plot
+from basin.api.methods.table import TABLE, find_method
 from basin.compat import fastcma, pagmo
 from tests.programs import ROOT
 
-PAGE = (ROOT / "docs" / "reference.md").read_text("utf-8")
-LISTED = set(re.findall(r"`(\w+)[`(]", PAGE))
 PUBLIC = {
     name: getattr(module, name)
     for module in (basin, plot, fastcma, pagmo)
     for name in module.__all__
 }
-REASONS = {reason.name for reason in basin.TerminationReason}
 
 
-def test_the_page_lists_every_name_argument_field_and_reason():
-    arguments = set(inspect.signature(basin.minimize).parameters) - {"method_options"}
-    fields = {field.name for field in dataclasses.fields(basin.Result)}
-    assert (set(PUBLIC) | arguments | fields | REASONS) - LISTED == set()
+def page(name):
+    return (ROOT / "docs" / name).read_text("utf-8")
 
 
-def test_the_page_lists_no_class_or_reason_that_is_gone():
-    foreign = {"Bounds", "LinearConstraint", "NonlinearConstraint"}
-    builtin = {"StopIteration", "TypeError", "ValueError"}
-    capitalised = {name for name in LISTED if name[0].isupper()}
-    assert capitalised - set(PUBLIC) - REASONS == foreign | builtin
+def described_in(value):
+    """The names before the colons of its docstring's entries."""
+    entries = re.findall(r"^    \**(\w[\w, ]*):", inspect.getdoc(value), re.MULTILINE)
+    return {name for entry in entries for name in entry.split(", ")}
+
+
+def test_every_argument_of_minimize_and_field_of_a_result_is_described():
+    assert described_in(basin.minimize) == set(inspect.signature(basin.minimize).parameters)
+    assert described_in(basin.Result) == {field.name for field in dataclasses.fields(basin.Result)}
+
+
+def test_every_reason_has_its_meaning_and_what_to_do():
+    rows = re.findall(r"^\| (`[A-Z_`, ]+`) \| \S.* \| \S.* \|$", page("results.md"), re.MULTILINE)
+    assert sorted(re.findall(r"\w+", " ".join(rows))) == sorted(basin.TerminationReason.__members__)
+
+
+@pytest.mark.parametrize("method", TABLE)
+def test_a_method_and_its_options_are_in_the_manual(method):
+    assert f'`"{method}"`' in page("methods.md")
+    pages = map(page, ("methods.md", "cma-es.md", "constraints.md", "search.md"))
+    text = "".join([*pages, pagmo.__doc__, pagmo.cmaes.__doc__])
+    assert set(find_method(method).options) - set(re.findall(r"(\w+)[`:]", text)) == set()
 
 
 def test_basin_shows_nothing_beyond_all():

@@ -13,7 +13,7 @@ grep -q n_jobs "$place/readme.py" || { echo "the README has no parallel example"
 cd "$place"
 
 check() (
-    rm -rf venv
+    rm -rf venv run.db
     "$1" -m venv venv
     PATH=$place/venv/bin:$PATH
     pip install --quiet --disable-pip-version-check "$2"

@@ -12,7 +12,7 @@ python -m venv "$place/venv"
 
 # Without the package's sources, so that the tests find the installed wheel.
 mkdir "$place/tree"
-cp -R README.md LICENSE pyproject.toml bench docs examples problems tests "$place/tree"
+cp -R ./*.md LICENSE pyproject.toml bench docs examples problems tests tools "$place/tree"
 [ ! -d ../shared ] || ln -s "$PWD/../shared" "$place/shared"
 cd "$place/tree"
 env -u PYTHONPATH "$place/venv/bin/python" -m pytest -n auto --dist worksteal

@@ -20,7 +20,7 @@ from basin.compat.scipy import (
 )
 from basin.compat.scipy._methods import METHODS
 from tests.helpers import Recorder
-from tests.programs import ROOT, run_python
+from tests.programs import run_python
 
 START = [-1.2, 1.0]
 # These describe the workings of SciPy's own algorithms.
@@ -242,8 +242,8 @@ def test_a_checkpoint_resumes(method, tmp_path):
     assert resumed.nfev == whole.nfev == cost.calls
 
 
-def test_the_manual_lists_every_option_that_has_no_effect():
-    page = (ROOT / "docs" / "coming-from.md").read_text("utf-8")
+def test_the_reference_lists_every_option_that_has_no_effect():
+    page = basin.compat.scipy.__doc__
     tuning = {name for method in METHODS.values() for name in method.tuning}
     assert {name for name in tuning if f"`{name}`" not in page} == set()
 

@@ -160,7 +160,7 @@ def build_tree() -> None:
     shutil.rmtree(TREE, ignore_errors=True)
     for name in ("basin", "bench", "docs", "examples", "problems", "tests", "tools"):
         shutil.copytree(ROOT / name, TREE / name, ignore=shutil.ignore_patterns("*.so", "*.pyc"))
-    for name in ("README.md", "LICENSE", "pyproject.toml", "setup.py"):
+    for name in ("CONTRIBUTING.md", "README.md", "LICENSE", "pyproject.toml", "setup.py"):
         shutil.copy(ROOT / name, TREE)
     kernels = [path.relative_to(ROOT) for path in (ROOT / "basin").rglob("*.pyx")]
     kernels.append(Path("basin", "_core", "_memoryviews"))
