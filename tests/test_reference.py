@@ -45,7 +45,7 @@ def test_every_reason_has_its_meaning_and_what_to_do():
 @pytest.mark.parametrize("method", TABLE)
 def test_a_method_and_its_options_are_in_the_manual(method):
     assert f'`"{method}"`' in page("methods.md")
-    pages = map(page, ("methods.md", "cma-es.md", "constraints.md", "search.md"))
+    pages = map(page, ("methods.md", "cma-es.md", "constraints.md", "search-a-box.md"))
     text = "".join([*pages, pagmo.__doc__, pagmo.cmaes.__doc__])
     assert set(find_method(method).options) - set(re.findall(r"(\w+)[`:]", text)) == set()
 
