@@ -12,7 +12,7 @@ release = basin.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_basin"]
 exclude_patterns = ["portfolio.md"]
 nitpicky = True
-smartquotes = False
+smartquotes_action = "D"  # dashes only
 myst_heading_anchors = 3
 
 # The docstrings say what each argument may be, more plainly than its annotation does.

@@ -32,9 +32,9 @@ class Picture(NamedTuple):
 
 PICTURES = {
     "search": Picture(
-        "Share of BBOB's targets reached, by evaluations a variable",
+        "Share of target values reached, with n variables",
         3,
-        [Panel("bbob", f"{budget}n", f"{budget:,}", 1) for budget in (50, 200, 2000)],
+        [Panel("bbob", f"{budget}n", f"in {budget}n evaluations", 1) for budget in (50, 200, 2000)],
     ),
     "local": Picture(
         "Problems solved within 25 (n + 1) evaluations",

@@ -50,7 +50,10 @@ def levy(x: Matrix) -> Vector:
 
 @define(-5, 5, minimizer=-2.903534027771177, minimum_per_variable=-39.16616570377141)
 def styblinski_tang(x: Matrix) -> Vector:
-    """Σ (xᵢ⁴ − 16xᵢ² + 5xᵢ)/2."""
+    """Σ (xᵢ⁴ − 16xᵢ² + 5xᵢ)/2.
+
+    Its least value is −39.16617 n.
+    """
     return 0.5 * np.sum(x**4 - 16 * x**2 + 5 * x, axis=1)
 
 

@@ -79,7 +79,10 @@ def _dixon_price_minimizer(n: int) -> Vector:
 
 @define(-10, 10, minimizer=_dixon_price_minimizer)
 def dixon_price(x: Matrix) -> Vector:
-    """(x₁ − 1)² + Σ_{i>1} i (2xᵢ² − xᵢ₋₁)², with a wide trap of value 2/3."""
+    """(x₁ − 1)² + Σ_{i>1} i (2xᵢ² − xᵢ₋₁)², with a wide trap of value 2/3.
+
+    It is least at xᵢ = 2^(2^(1−i) − 1), but most runs end in the trap.
+    """
     chain = indices(x)[1:] * (2 * x[:, 1:] ** 2 - x[:, :-1]) ** 2
     return (x[:, 0] - 1) ** 2 + np.sum(chain, axis=1)
 
