@@ -80,7 +80,7 @@ def description_of(picture: Picture) -> str:
 
 def draw_panel(axes: Any, panel: Panel, rows: int) -> None:
     cells = cells_of(panel)
-    values = [float(cell.rstrip("%").replace(",", "") or 0) for cell in cells.values()]
+    values = [float(re.sub(r"[,%]|±.*", "", cell) or 0) for cell in cells.values()]
     colours = [OURS if label.startswith("basin") else THEIRS for label in cells]
     bars = axes.barh(list(cells), values, color=colours, height=0.7)
     axes.bar_label(bars, [cell or "not run" for cell in cells.values()], padding=3)
