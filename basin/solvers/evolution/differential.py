@@ -45,7 +45,7 @@ class DifferentialSampler(PopulationSampler):
         usual_size: The population that it began with.
         first_size, last_size: The population at a progress of 0 and of 1.
         memory: Rows of the means of F and CR that have been successful, and ``cell`` the next.
-        archive: Parents that have been beaten.
+        beaten: Parents that have been beaten, which the paper calls the archive.
     """
 
     def __init__(self, start: Start) -> None:
@@ -56,7 +56,7 @@ class DifferentialSampler(PopulationSampler):
     def narrow(self, mean: Vector, spread: float) -> None:
         super().narrow(mean, spread)
         self.memory, self.cell = np.array(_FIRST_MEMORY), 0
-        self.archive = np.empty((0, mean.size))
+        self.beaten = np.empty((0, mean.size))
 
     def breed(self, parents: Indices) -> tuple[Matrix, Matrix]:
         members, count, progress = self.members.internal, parents.size, self.progress
@@ -64,7 +64,7 @@ class DifferentialSampler(PopulationSampler):
         weight = 0.7 if progress < 0.2 else 0.8 if progress < 0.4 else 1.2
         leaders = max(2, round(0.25 * (1 - progress / 2) * len(members)))
         leaders = min(leaders, int(np.count_nonzero(self.scores < math.inf)))
-        pool = np.concatenate([members, self.archive])
+        pool = np.concatenate([members, self.beaten])
         best = ranking(self.scores)[self._below(leaders, count)]
         one = (parents + 1 + self._below(len(members) - 1, count)) % len(members)
         other = self._below(len(pool) - 2, count)
@@ -85,8 +85,8 @@ class DifferentialSampler(PopulationSampler):
         lehmer_means = (weights * notes * notes).sum(axis=0) / np.where(sums > 0, sums, 1.0)
         self.memory[self.cell] = (self.memory[self.cell] + lehmer_means) / 2
         self.cell = (self.cell + 1) % (len(self.memory) - 1)
-        archive = np.concatenate([self.archive, parents])
-        self.archive = archive[ranking(self.random.uniform(len(archive)))[: self.size]]
+        beaten = np.concatenate([self.beaten, parents])
+        self.beaten = beaten[ranking(self.random.uniform(len(beaten)))[: self.size]]
 
     def next_size(self) -> int:
         surplus = (self.first_size - self.last_size) * (1 - self.progress) ** 2
