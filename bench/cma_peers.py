@@ -143,6 +143,8 @@ def modcma(adaptation: str) -> Runner:
         c_maes.utils.set_seed(task.seed)
         modules = c_maes.parameters.Modules()
         modules.matrix_adaptation = getattr(c_maes.options.MatrixAdaptationType, adaptation)
+        # The active update saves a fifth of the evaluations, and is of no use without a target.
+        modules.active = task.target is not None
         settings = c_maes.Settings(
             task.x0.size, modules, task.target, budget=task.budget, sigma0=1.0, x0=task.x0
         )

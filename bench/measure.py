@@ -14,13 +14,17 @@ def seconds(work: Callable[[], object]) -> float:
     return perf_counter() - start
 
 
-def interleaved(contenders: Mapping[str, Callable[[], float]], repeats: int) -> dict[str, float]:
-    """The median of each contender's measurements, taken in turns so that noise hits all alike."""
+def interleaved(
+    contenders: Mapping[str, Callable[[], float]],
+    repeats: int,
+    summary: Callable[[list[float]], float] = statistics.median,
+) -> dict[str, float]:
+    """A summary of each contender's measurements, taken in turns so that noise hits all alike."""
     samples: dict[str, list[float]] = {name: [] for name in contenders}
     for _ in range(repeats):
         for name, measure in contenders.items():
             samples[name].append(measure())
-    return {name: statistics.median(values) for name, values in samples.items()}
+    return {name: summary(values) for name, values in samples.items()}
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -9,6 +9,7 @@ from functools import partial
 from statistics import geometric_mean
 from typing import Any
 
+import numpy as np
 from scipy import optimize
 
 import basin
@@ -26,11 +27,18 @@ WITHOUT_JACOBIAN: dict[str, Contender] = {
 }
 
 
-def with_jacobian(tol: float) -> dict[str, Contender]:
-    """MINPACK and basin at the same tolerances. Only basin computes the covariance as well."""
+def at_tolerance(tol: float, given: bool) -> dict[str, Contender]:
+    """MINPACK and basin at the same tolerances. Only basin computes the covariance as well.
+
+    MINPACK's limit on evaluations is raised, since its default ends the slowest fits early.
+    """
     return {
-        "leastsq": lambda f, jac, x0: optimize.leastsq(f, x0, Dfun=jac, ftol=tol, xtol=tol)[0],
-        "basin": lambda f, jac, x0: basin.least_squares(f, x0, jac=jac, tol_fun=tol, tol_x=tol).x,
+        "leastsq": lambda f, jac, x0: optimize.leastsq(
+            f, x0, Dfun=jac if given else None, ftol=tol, xtol=tol, maxfev=100_000
+        )[0],
+        "basin": lambda f, jac, x0: (
+            basin.least_squares(f, x0, jac=jac if given else None, tol_fun=tol, tol_x=tol).x
+        ),
     }
 
 
@@ -71,12 +79,35 @@ def compare(title: str, contenders: dict[str, Contender]) -> None:
     print_table(header, rows)
 
 
+def short_fit() -> None:
+    """``curve_fit`` of a decay to 50 points, where the libraries' own time is most of the whole."""
+    times = np.linspace(0, 4, 50)
+
+    def decay(t: Array, height: float, rate: float, offset: float) -> Array:
+        return height * np.exp(-rate * t) + offset
+
+    data = decay(times, 2.5, 1.3, 0.5) + 0.05 * np.random.default_rng(1).normal(size=times.size)
+    fits = {
+        "SciPy": optimize.curve_fit,
+        "basin": basin.curve_fit,
+        "SciPy, tolerances 1e-15": partial(optimize.curve_fit, ftol=1e-15, xtol=1e-15),
+        "basin, tolerances 1.5e-8": partial(basin.curve_fit, tol_fun=1.5e-8, tol_x=1.5e-8),
+    }
+    runs = {k: partial(seconds, partial(f, decay, times, data, [1, 1, 1])) for k, f in fits.items()}
+    durations = interleaved(runs, 501)
+    rows = [(name, 1e6 * time, time / durations["SciPy"]) for name, time in durations.items()]
+    print_table(("curve_fit of a decay to 50 points", "µs", "relative time"), rows)
+
+
 def main() -> None:
     print(hardware(), end="\n\n")
     with warnings.catch_warnings(action="ignore"):  # the models overflow at wild points
         compare("no Jacobian, defaults", WITHOUT_JACOBIAN)
         for tolerance in (1.49012e-8, 1e-15):  # the first is leastsq's default
-            compare(f"Jacobian, tolerances {tolerance:.2g}", with_jacobian(tolerance))
+            for given in (False, True):
+                title = f"{'Jacobian' if given else 'no Jacobian'}, tolerances {tolerance:.2g}"
+                compare(title, at_tolerance(tolerance, given))
+        short_fit()
 
 
 if __name__ == "__main__":

@@ -1,19 +1,20 @@
 """Parallel evaluation beside joblib.Parallel, multiprocessing.Pool and pycma's EvalParallel2.
 
-python -m bench.parallel [dispatch speedup heavy sleeping uneven checkpoint interrupt memory]
+Run it as ``python -m bench.parallel [PART ...]``.
 """
 
 import functools
 import inspect
+import itertools
+import multiprocessing
 import os
 import signal
 import statistics
 import sys
-import tempfile
 import threading
 import time
 from collections.abc import Mapping
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 import psutil
@@ -23,12 +24,15 @@ from bench.measure import hardware, interleaved, print_table, seconds
 from bench.parallel_work import (
     Busy,
     N,
+    Objective,
     Sleep,
     Spin,
     Timer,
     basin_timer,
     ceiling,
+    checkpoint_if,
     contenders,
+    map_timer,
     wake_workers,
 )
 
@@ -41,8 +45,11 @@ def race(timers: Mapping[str, Timer], generations: int, repeats: int) -> dict[st
 def dispatch() -> None:
     """A generation of 10 points that cost nothing, on 2 workers."""
     free = Spin(0)
-    with contenders(free, 10, 2) as timers:
+    with contenders(free, 10, 2) as timers, multiprocessing.Pool(2) as pool:
+        # With points that cost nothing, the fewest messages win.
+        chunks = map_timer(lambda rows: pool.map(free, rows, chunksize=5), 10)
         timers["basin, threads"] = basin_timer(free, 10, n_jobs=2, backend="threads")
+        timers["multiprocessing.Pool, a chunk each"] = chunks
         times = race(timers, 30, 5)
     rows = [(name, 1e3 * each, each / times["basin"]) for name, each in times.items()]
     print_table(["way", "ms a generation", "ratio"], rows)
@@ -68,8 +75,7 @@ def heavy() -> None:
     light = Spin.lasting(1e-3)
     laden = Spin(light.turns, megabytes=100)
     with contenders(laden, 10, 2) as timers:
-        own = {"basin, no ballast": basin_timer(light, 10, n_jobs=2), "basin": timers.pop("basin")}
-        times = race(own, 20, 15) | race(timers, 1, 1)
+        times = race({"basin, no ballast": basin_timer(light, 10, n_jobs=2)} | timers, 20, 7)
     print_table(["way", "ms a generation"], [(name, 1e3 * each) for name, each in times.items()])
 
 
@@ -98,21 +104,49 @@ def uneven() -> None:
 
 
 def checkpoint() -> None:
-    """Whole runs of 200 evaluations of 10 ms a worker, with a file and without."""
-    work = Busy(1e-2)
+    """Whole runs of a second, with a file and without: the share of the rate that is kept."""
     wake_workers(2)
 
-    def run(n_jobs: int, stored: bool) -> float:
-        with tempfile.TemporaryDirectory() as directory:
-            path = Path(directory, "run.db") if stored else None
-            options = {"seed": 1, "max_evals": 200 * n_jobs, "n_jobs": n_jobs, "checkpoint": path}
-            return seconds(lambda: basin.minimize(work, np.ones(N), **options))
+    def run(cost: float, n_jobs: int, stored: bool) -> float:
+        work, options = Busy(cost), {"seed": 1, "max_evals": round(n_jobs / cost), "n_jobs": n_jobs}
+        with checkpoint_if(stored) as path:
+            return seconds(lambda: basin.minimize(work, np.ones(N), checkpoint=path, **options))
 
     rows = []
-    for n_jobs in (1, 2):
-        times = interleaved({str(s): functools.partial(run, n_jobs, s) for s in (False, True)}, 7)
-        rows.append((n_jobs, *times.values(), f"{times['True'] / times['False'] - 1:+.1%}"))
-    print_table(["workers", "seconds without", "seconds with", "cost"], rows)
+    for cost, n_jobs in itertools.product((1e-3, 1e-2), (1, 2)):
+        runs = {str(s): functools.partial(run, cost, n_jobs, s) for s in (False, True)}
+        without, stored = interleaved(runs, 5).values()
+        rows.append((1e3 * cost, n_jobs, without, stored, f"{without / stored:.1%}"))
+    print_table(["ms a point", "workers", "seconds without", "seconds with", "share"], rows)
+
+
+def storing() -> None:
+    """The calling process's processor time for a point, in µs, once the run is under way."""
+
+    def run(n_jobs: int, points: int, stored: bool, work: Objective, **options: Any) -> float:
+        ends: list[float] = []
+        options |= {"popsize": points, "max_iter": 3000 // points, "seed": 1, "n_jobs": n_jobs}
+        with checkpoint_if(stored) as path:
+            options |= {"checkpoint": path, "callback": lambda _: ends.append(time.process_time())}
+            basin.minimize(work, np.ones(N), **options)
+        return 1e6 * (ends[-1] - ends[0]) / (len(ends) - 1) / points
+
+    wake_workers(32)
+    cases = {
+        "no workers, 10 free points": (1, 10, Spin(0), False),
+        "the same, vectorised": (1, 10, lambda rows: (rows**2).sum(axis=1), True),
+        "2 workers, 10 free points": (2, 10, Spin(0), False),
+        "32 workers, 64 sleeps of 1 ms": (32, 64, Sleep(1e-3), False),
+    }
+    rows = []
+    for name, (n_jobs, points, work, vectorized) in cases.items():
+        runs = {
+            str(stored): functools.partial(run, n_jobs, points, stored, work, vectorized=vectorized)
+            for stored in (False, True)
+        }
+        without, stored = interleaved(runs, 5).values()
+        rows.append((name, without, stored, stored - without))
+    print_table(["run", "without a file", "with", "difference"], rows)
 
 
 def interrupt() -> None:
@@ -163,7 +197,7 @@ def _rugged(x: np.ndarray) -> float:
 
 
 # Memory comes first, before other parts have left their workers warm.
-PARTS = (memory, dispatch, speedup, heavy, sleeping, uneven, checkpoint, interrupt)
+PARTS = (memory, dispatch, speedup, heavy, sleeping, uneven, checkpoint, storing, interrupt)
 
 if __name__ == "__main__":
     known = {part.__name__: part for part in PARTS}

@@ -3,8 +3,10 @@
 import contextlib
 import multiprocessing
 import statistics
+import tempfile
 import time
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import joblib
@@ -73,22 +75,24 @@ def _laps(work: Callable[[], object], count: int) -> list[float]:
     return laps
 
 
-def basin_timer(objective: Objective, points: int, **options: Any) -> Timer:
+def basin_timer(objective: Objective, points: int, stored: bool = False, **options: Any) -> Timer:
     """Whole generations of ``minimize``, so CMA-ES's own work is included."""
 
     def timer(generations: int) -> float:
         ends: list[float] = []
-        basin.minimize(
-            objective,
-            np.ones(N),
-            popsize=points,
-            max_iter=generations + 1,
-            seed=1,
-            tol_x=0,
-            tol_fun=0,
-            callback=lambda progress: ends.append(time.perf_counter()),
-            **options,
-        )
+        with checkpoint_if(stored) as path:
+            basin.minimize(
+                objective,
+                np.ones(N),
+                popsize=points,
+                max_iter=generations + 1,
+                seed=1,
+                tol_x=0,
+                tol_fun=0,
+                callback=lambda progress: ends.append(time.perf_counter()),
+                checkpoint=path,
+                **options,
+            )
         return float(np.median(np.diff(ends)))
 
     return timer
@@ -100,27 +104,52 @@ def map_timer(evaluate: Callable[[list[Vector]], object], points: int) -> Timer:
     return lambda generations: statistics.median(_laps(lambda: evaluate(rows), generations))
 
 
+_installed: dict[str, Objective] = {}
+
+
+def _install(objective: Objective) -> None:
+    _installed["objective"] = objective
+
+
+def _call_installed(x: Vector) -> float:
+    return _installed["objective"](x)
+
+
 @contextlib.contextmanager
 def contenders(objective: Objective, points: int, workers: int) -> Iterator[dict[str, Timer]]:
-    """basin and its peers, each with its pool open and warm."""
+    """basin and its peers, each with its pool open and warm.
+
+    The peers' workers get the objective once, by an initializer, and then one point at a time.
+    """
     from cma.optimization_tools import EvalParallel2
 
+    once: dict[str, Any] = {"initializer": _install, "initargs": (objective,)}
     with (
-        multiprocessing.Pool(workers) as pool,
-        EvalParallel2(objective, workers) as pycma,
-        joblib.Parallel(workers) as parallel,
+        multiprocessing.Pool(workers, **once) as pool,
+        joblib.Parallel(workers, backend="loky", batch_size=1, **once) as parallel,
     ):
-        job = joblib.delayed(objective)
+        job, pycma = joblib.delayed(_call_installed), EvalParallel2(_call_installed, 0)
+        pycma.pool = pool  # it would make the same, without an initializer
         timers = {
             "basin": basin_timer(objective, points, n_jobs=workers),
+            "basin, checkpoint": basin_timer(objective, points, stored=True, n_jobs=workers),
             "joblib.Parallel": map_timer(lambda rows: parallel(map(job, rows)), points),
-            "multiprocessing.Pool": map_timer(lambda rows: pool.map(objective, rows), points),
+            "multiprocessing.Pool": map_timer(
+                lambda rows: pool.map(_call_installed, rows, chunksize=1), points
+            ),
             "EvalParallel2": map_timer(pycma, points),
         }
         wake_workers(workers)
         for timer in timers.values():
             timer(1)
         yield timers
+
+
+@contextlib.contextmanager
+def checkpoint_if(stored: bool) -> Iterator[Path | None]:
+    """The path for a checkpoint that is removed afterwards, or None."""
+    with tempfile.TemporaryDirectory() as directory:
+        yield Path(directory, "run.db") if stored else None
 
 
 def wake_workers(workers: int) -> None:

@@ -4,12 +4,15 @@ The objective only returns a random number, so what is timed is the optimiser, s
 """
 
 import functools
+import math
 import os
 import random
 import subprocess
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import count
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -32,37 +35,61 @@ def trivial(x: object, draw: Callable[[], float] = random.random) -> float:
 
 
 def microseconds(run: Runner, n: int, budget: int) -> float:
-    """The time of one evaluation. A short run is repeated, or cold caches would decide."""
-    task, made = Task(trivial, np.zeros(n), budget), 0
-    start = perf_counter()
-    while (elapsed := perf_counter() - start) < 0.05:
-        made += run(task)
-    return elapsed / made * 1e6
+    """The time of one evaluation in the best single run of those that begin within 50 ms."""
+    task, best, first = Task(trivial, np.zeros(n), budget), math.inf, perf_counter()
+    while (start := perf_counter()) < first + 0.05:
+        made = run(task)
+        best = min(best, (perf_counter() - start) / made)
+    return best * 1e6
 
 
-def race(own: Runner, peers: dict[str, Peer], budgets: dict[int, int]) -> list[list[object]]:
-    """Print, and return, a row for each n: the time of each, and the fastest peer's over ours."""
+def race(
+    own: Mapping[str, Runner], peers: Mapping[str, Peer], budgets: Mapping[int, int]
+) -> list[list[object]]:
+    """Print, and return, a row for each n: each one's best time, and the fastest peer's over ours.
+
+    A peer that takes three times as long as another in the first round is not run again.
+    """
     rows: list[list[object]] = []
     for n, budget in budgets.items():
-        runners = {"basin": own} | {name: p.run for name, p in peers.items() if n <= p.largest}
+        runners = {**own, **{name: p.run for name, p in peers.items() if n <= p.largest}}
         for run in runners.values():
             run(Task(trivial, np.zeros(2), 100))  # for its imports
-        times = interleaved(
-            {name: functools.partial(microseconds, runners[name], n, budget) for name in runners},
-            repeats=9 if n <= 100 else 3,
-        )
-        mine = times.pop("basin")
-        rows.append([n, mine, *map(times.get, peers), f"{min(times.values()) / mine:.1f}×"])
-    print_table(["n", "basin", *peers, "lead"], rows)
+        timers = {k: functools.partial(microseconds, run, n, budget) for k, run in runners.items()}
+        times = interleaved(timers, 1)
+        limit = 3 * min(times[name] for name in times if name in peers)
+        close = {name: timers[name] for name in times if name in own or times[name] < limit}
+        for name, time in interleaved(close, 9 if n <= 100 else 4, min).items():
+            times[name] = min(times[name], time)
+        mine = [times.pop(name) for name in own]
+        leads = ", ".join(f"{min(times.values()) / time:.1f}×" for time in mine)
+        rows.append([n, *mine, *map(times.get, peers), leads])
+    print_table(["n", *own, *peers, "lead"], rows)
     return rows
+
+
+def on_kernels(build: str, run: Runner) -> Runner:
+    """The run on another build of the vector kernels than the fastest."""
+
+    def switched(task: Task) -> int:
+        vector.use(build)
+        try:
+            return run(task)
+        finally:
+            vector.use(vector.instruction_sets()[-1])
+
+    return switched
 
 
 def full() -> None:
     print("Microseconds per evaluation, with a full covariance matrix\n")
     peers = installed(cma_peers.FULL)
-    rows = race(ours(), peers, BUDGETS)
+    own = {"basin": ours()}
+    if "avx512" in vector.instruction_sets():  # which most processors lack
+        own["basin on AVX2"] = on_kernels("avx2", ours())
+    rows = race(own, peers, BUDGETS)
     if "--plot" in sys.argv:
-        draw(["basin", *peers], rows)
+        draw([*own, *peers], rows)
 
 
 def draw(names: Sequence[str], rows: list[list[object]]) -> None:
@@ -71,7 +98,9 @@ def draw(names: Sequence[str], rows: list[list[object]]) -> None:
     figure, axes = plt.subplots(figsize=(7.5, 4.2), layout="constrained")
     sizes, *columns = np.array([row[:-1] for row in rows], float).T
     for name, times in zip(names, columns, strict=True):
-        style = {"color": "black", "linewidth": 2.5} if name == "basin" else {"linewidth": 1}
+        style: dict[str, Any] = {"linewidth": 1}
+        if name.startswith("basin"):
+            style = {"color": "black", "linewidth": 2, "linestyle": "-" if name == "basin" else ":"}
         axes.loglog(sizes, times, marker="o", markersize=3, label=name, **style)
     axes.set(xlabel="variables", ylabel="µs per evaluation")
     axes.set_xticks(sizes, [f"{n:.0f}" for n in sizes])
@@ -83,7 +112,7 @@ def draw(names: Sequence[str], rows: list[list[object]]) -> None:
 def diagonal() -> None:
     print("Microseconds per evaluation, with a diagonal covariance matrix\n")
     budgets = {100: 3000, 1000: 2000, 10_000: 1000, 100_000: 760}
-    race(ours(covariance="diagonal"), installed(cma_peers.DIAGONAL), budgets)
+    race({"basin": ours(covariance="diagonal")}, installed(cma_peers.DIAGONAL), budgets)
     program = (
         "import basin, numpy, random;"
         "basin.minimize(lambda x: random.random(), numpy.zeros(100_000), covariance='diagonal',"
@@ -100,16 +129,15 @@ def to_target() -> None:
     names = ["pycma", "fcmaes", "genoxide", "modcma eigen", "modcma Cholesky", "modcma MA-ES"]
     peers = installed({name: cma_peers.FULL[name] for name in names})
     runners = {"basin": ours()} | {name: peer.run for name, peer in peers.items()}
+
+    def solve(run: Runner, task: Task, seeds: Iterator[int]) -> float:
+        return 1e3 * seconds(lambda: run(task._replace(seed=next(seeds))))
+
     rows = []
     for n in (10, 40):
-        objective = ellipsoid(n)
-
-        def solve(run: Runner, task: Task) -> float:
-            return 1e3 * seconds(lambda: run(task))
-
-        task = Task(objective, np.ones(n), 200 * n * n, target=1e-8)
-        contenders = {name: functools.partial(solve, run, task) for name, run in runners.items()}
-        rows.append([n, *interleaved(contenders, repeats=3).values()])
+        task = Task(ellipsoid(n), np.ones(n), 200 * n * n, target=1e-8)
+        timers = {k: functools.partial(solve, run, task, count(1)) for k, run in runners.items()}
+        rows.append([n, *interleaved(timers, repeats=5).values()])
     print_table(["n", *runners], rows)
 
 
@@ -117,7 +145,7 @@ def ask_tell() -> None:
     print("Microseconds per evaluation of a loop that asks and tells\n")
     pycma = Peer("cma", lambda task: cma_peers.ask_and_tell(task, cma_peers.pycma_search(task)))
     race(
-        lambda task: cma_peers.ask_and_tell(task, basin.AskTell(task.x0, 1, seed=1)),
+        {"basin": lambda task: cma_peers.ask_and_tell(task, basin.AskTell(task.x0, 1, seed=1))},
         {"pycma": pycma},
         {10: 2000, 40: 2000},
     )
