@@ -12,7 +12,7 @@ from typing import Any
 from basin.checkpoint.catch_up import catch_up
 from basin.checkpoint.codec import encode
 from basin.checkpoint.file import Reader
-from basin.checkpoint.run_file import RunFile
+from basin.checkpoint.run_file import RunFile, evaluation_row
 from basin.checkpoint.stored import StoredPart, check_functions
 from basin.evaluation.outputs import value_in, with_outputs_of
 from basin.evaluation.serial import SerialEvaluator
@@ -80,12 +80,16 @@ class AskTellFile:
         file.raise_if_broken(self._state)
 
     def _put_evaluations(self, told: Told) -> None:
+        rows = []
         for row, (x, cost) in enumerate(zip(told.points, told.costs.tolist(), strict=True)):
             kind, value = "cost", cost
             if told.constraints is not None:
                 values = ConstraintValues(*(part[row] for part in told.constraints))
                 kind, value = "constrained", (cost, values)
-            self._file.put_evaluation(kind, x, with_outputs_of(told.outputs.get(row), value), cost)
+            rows.append(
+                evaluation_row(kind, x, with_outputs_of(told.outputs.get(row), value), cost)
+            )
+        self._file.put_evaluations(rows)
 
     def _restore(self, problem: Problem, solver: Solver[Any]) -> None:
         stored, state = self._file.stored, self._state

@@ -25,6 +25,7 @@ from basin.framework.record import CLASSES, Record, storable, tag_of
 _BIT_GENERATORS = ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
 _NUMERIC = "biufc"
 _OUTPUTS = ("value", "nonpositive", "zero", "info")
+_to_json = json.JSONEncoder(separators=(",", ":"), allow_nan=False, check_circular=False).encode
 
 storable(Failure)
 
@@ -45,8 +46,7 @@ def encode(value: Any) -> Encoded:
     if type(value) is float and math.isfinite(value):
         return Encoded(repr(value), b"")
     encoder = _Encoder()
-    tree = json.dumps(encoder.node(value), separators=(",", ":"), allow_nan=False)
-    return Encoded(tree, b"".join(encoder.arrays))
+    return Encoded(_to_json(encoder.node(value)), b"".join(encoder.arrays))
 
 
 def decode(tree: str, arrays: bytes) -> Any:

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from basin.checkpoint.catch_up import adopt_best, catch_up
-from basin.checkpoint.file import Reader
+from basin.checkpoint.file import Reader, Row
 from basin.checkpoint.replay import LeftStoredCourseError, ReplayEvaluator, kind_of
-from basin.checkpoint.run_file import RunFile
+from basin.checkpoint.run_file import RunFile, evaluation_row
 from basin.checkpoint.stored import StoredPart, check_functions
 from basin.checkpoint.writer import Throttle
-from basin.evaluation.batch import Batch, Failure
+from basin.evaluation.evaluator import Ended
 from basin.evaluation.outputs import value_in
 from basin.framework.criteria import Criterion
 from basin.framework.hooks import Step
@@ -139,19 +139,25 @@ class Recorder:
             self._store_best()
         self._file.raise_if_broken(self._state)
 
-    def store(self, batch: Batch, row: int, failure: Failure | None) -> int:
-        kind, value = kind_of(batch.task), batch.get(row)
-        cost, sizes = self._cost_in(kind, value_in(value)), self._problem.log.output_sizes
-        if calls_objective(batch.task) and is_misfit(cost, value, sizes):
-            return self._file.last_id + 1  # it ends the run, and would end the mended one too
-        candidate = batch.candidates and not any(sizes_of(value))
-        number = self._file.put_evaluation(
-            kind, batch.points[row], value, cost, failure, candidate, self.closing
-        )
-        if candidate and not (math.isnan(cost) or cost >= self._best_candidate):
-            self._best_candidate = cost
+    def store(self, ended: list[Ended]) -> list[int]:
+        sizes, first = self._problem.log.output_sizes, self._file.last_id + 1
+        rows: list[Row] = []
+        numbers, lowest = [], self._best_candidate
+        for batch, row, failure in ended:
+            numbers.append(first + len(rows))
+            kind, value = kind_of(batch.task), batch.get(row)
+            cost = self._cost_in(kind, value)
+            if is_misfit(cost, value, sizes) and calls_objective(batch.task):
+                continue  # it ends the run, and would end the mended one too
+            candidate = batch.candidates and not any(sizes_of(value))
+            x = batch.points[row]
+            rows.append(evaluation_row(kind, x, value, cost, failure, candidate, self.closing))
+            if candidate and not (math.isnan(cost) or cost >= lowest):
+                lowest = cost
+        self._file.put_evaluations(rows)
+        self._best_candidate = lowest
         self._file.writer.sync_if_due()
-        return number
+        return numbers
 
     def _check(self, stored: StoredPart) -> None:
         problem = self._problem
@@ -225,6 +231,9 @@ class Recorder:
 
     def _cost_in(self, kind: str, value: Any) -> float:
         """The cost that a value holds or implies, or NaN."""
+        if type(value) is float:
+            return value
+        value = value_in(value)
         while isinstance(value, tuple):
             value = value[0]
         if value is not None and kind in ("residual", "residual_and_jacobian"):

@@ -7,7 +7,7 @@ import numpy as np
 from basin._typing import Vector
 from basin.checkpoint.file import Entry
 from basin.evaluation.batch import Batch, Failure, Task
-from basin.evaluation.evaluator import Evaluator
+from basin.evaluation.evaluator import Ended, Evaluator
 from basin.framework.problem.budget import Budget
 
 
@@ -28,8 +28,8 @@ class Store(Protocol):
     def before_evaluating(self) -> None:
         """Called before each wait for new values. It may raise to end the run."""
 
-    def store(self, batch: Batch, row: int, failure: Failure | None) -> int:
-        """Write an evaluation that has just ended, and return its id."""
+    def store(self, ended: list[Ended]) -> list[int]:
+        """Write evaluations that have just ended, and return their ids."""
 
 
 class ReplayEvaluator(Evaluator):
@@ -179,12 +179,15 @@ class ReplayEvaluator(Evaluator):
             raise LeftStoredCourseError
         self._recorder.before_evaluating()
 
-    def _store(self, batch: Batch, row: int, failure: Failure | None) -> None:
-        if failure is not None:
-            self._rejected.setdefault(batch, {})[row] = failure
-        number = self._recorder.store(batch, row, failure)
-        if batch in self._live:
-            self._live[batch] = number
+    def _store(self, ended: list[Ended]) -> None:
+        for batch, row, failure in ended:
+            if failure is not None:
+                self._rejected.setdefault(batch, {})[row] = failure
+        numbers = self._recorder.store(ended)
+        if self._live:
+            for (batch, _, _), number in zip(ended, numbers, strict=True):
+                if batch in self._live:
+                    self._live[batch] = number
 
     def _record_failures(self, batch: Batch) -> None:
         self._inner.failures.clear()

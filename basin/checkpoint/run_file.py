@@ -14,6 +14,7 @@ import numpy as np
 
 from basin._typing import Vector
 from basin.checkpoint.codec import encode, encode_value
+from basin.checkpoint.file import Row
 from basin.checkpoint.identity import fingerprint_of, settings_of
 from basin.checkpoint.migrations import SCHEMA
 from basin.checkpoint.stored import StoredPart, read_stored_part
@@ -26,6 +27,7 @@ from basin.observers.history import iteration_of
 
 # These are made again from other tables, or belong to one release.
 _NOT_IN_THE_RESULT = ("state", "history", "failures")
+_POINT = np.dtype("<f8")
 
 
 class RunFile:
@@ -66,24 +68,12 @@ class RunFile:
         """Release the file."""
         self._held.close()
 
-    def put_evaluation(
-        self,
-        kind: str,
-        x: Vector,
-        value: Any,
-        cost: float,
-        failure: Failure | None = None,
-        candidate: bool = False,
-        closing: bool = False,
-    ) -> int:
-        """Write one call, and return its id."""
-        cause, message = (failure.cause, _storable(failure.message)) if failure else (None, None)
-        outcome = None if math.isnan(cost) else cost, *encode_value(value), cause, message
-        row = self.last_id + 1, kind, x.astype("<f8").tobytes(), *outcome
-        self.writer.put("evaluations", *row, int(candidate), int(closing))
+    def put_evaluations(self, rows: list[Row]) -> None:
+        """Write calls, each an :func:`evaluation_row`, under the next ids."""
+        numbered = [(number, *row) for number, row in enumerate(rows, self.last_id + 1)]
+        self.writer.put_all("evaluations", numbered)
         # Only now, or Ctrl-C could leave a gap in the ids, which reads as damage.
-        self.last_id += 1
-        return self.last_id
+        self.last_id += len(rows)
 
     def put_output_sizes(self, sizes: Any, method: str) -> None:
         """Write how many constraints the objective returns, and the method that they call for."""
@@ -131,6 +121,21 @@ class RunFile:
         message += ". When that is mended, the same call goes on from what it holds"
         full = getattr(cause, "sqlite_errorname", "") == "SQLITE_FULL"
         raise OSError(errno.ENOSPC if full else errno.EIO, message) from cause
+
+
+def evaluation_row(
+    kind: str,
+    x: Vector,
+    value: Any,
+    cost: float,
+    failure: Failure | None = None,
+    candidate: bool = False,
+    closing: bool = False,
+) -> Row:
+    """The cells of one call, without its id."""
+    cause, message = (failure.cause, _storable(failure.message)) if failure else (None, None)
+    point, known = np.asarray(x, _POINT).tobytes(), None if math.isnan(cost) else cost
+    return kind, point, known, *encode_value(value), cause, message, int(candidate), int(closing)
 
 
 def _storable(text: str) -> str:

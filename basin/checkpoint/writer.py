@@ -11,7 +11,7 @@ from typing import Any
 
 from basin._core.runtime.checksum import checksum
 from basin._system.mounts import is_on_network
-from basin.checkpoint.file import APPLICATION_ID, FORMAT_VERSION, TABLES
+from basin.checkpoint.file import APPLICATION_ID, FORMAT_VERSION, TABLES, Row
 from basin.checkpoint.locks import LogGuard
 from basin.checkpoint.locks import locked as locked
 
@@ -19,6 +19,13 @@ from basin.checkpoint.locks import locked as locked
 _SHARE = 0.005
 #: Seconds for which a reader may keep the writer waiting, as one can without a write-ahead log.
 _PATIENCE_FOR_A_READER = 600.0
+#: Pages in the log at which SQLite moves it into the file. That waits for the disk twice, which at
+#: SQLite's own 1,000 takes as long as writing the rows.
+_MOST_PAGES_IN_THE_LOG = 4000
+_INSERT = {
+    table: f"INSERT OR REPLACE INTO {table} VALUES ({'?, ' * len(columns.split(','))}?)"
+    for table, columns in TABLES.items()
+}
 
 
 class Throttle:
@@ -58,6 +65,7 @@ class Writer:
         self._execute("PRAGMA trusted_schema = OFF")
         # On macOS, a plain fsync leaves the data in the drive's cache.
         self._execute("PRAGMA fullfsync = ON")
+        self._execute(f"PRAGMA wal_autocheckpoint = {_MOST_PAGES_IN_THE_LOG}")
         # A commit to the write-ahead log does not wait for the disk, yet a power cut cannot damage
         # the file. But the log's index is shared memory, which machines cannot share.
         has_log = not is_on_network(path)
@@ -78,7 +86,7 @@ class Writer:
             for name, value in settings.items():
                 self.put("settings", name, json.dumps(value))
 
-    def _execute(self, statement: str, *values: Any) -> None:
+    def _execute(self, statement: str, values: Row = ()) -> None:
         deadline = None
         while self.error is None and self._pid == os.getpid():
             try:
@@ -99,19 +107,29 @@ class Writer:
 
     def put(self, table: str, *row: Any) -> None:
         """Write a row, in place of any with the same key."""
-        places = "?, " * len(row)
-        self._execute(f"INSERT OR REPLACE INTO {table} VALUES ({places}?)", *row, checksum(row))
+        self._execute(_INSERT[table], (*row, checksum(row)))
+
+    def put_all(self, table: str, rows: list[Row]) -> None:
+        """Write all of some rows or none. A commit costs several times as much as a row."""
+        if len(rows) == 1 or self._database.in_transaction:
+            for row in rows:
+                self.put(table, *row)
+        else:
+            with self.together():
+                for row in rows:
+                    self.put(table, *row)
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
         """Write all of some rows or none."""
-        self._execute("BEGIN")
         try:
+            self._execute("BEGIN")
             yield
             self._execute("COMMIT")
         finally:
-            with contextlib.suppress(sqlite3.Error):
-                self._database.rollback()
+            if self._database.in_transaction:
+                with contextlib.suppress(sqlite3.Error):
+                    self._database.rollback()
 
     def sync_if_due(self) -> None:
         """Move the log into the file and onto the disk, where it survives a power cut too."""

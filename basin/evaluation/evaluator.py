@@ -10,6 +10,9 @@ from basin._typing import Vector
 from basin.evaluation.batch import Batch, Failure, Task
 from basin.evaluation.values import ReturnValueError
 
+#: A batch, a row of it whose call has ended, and the failure if it was rejected.
+Ended = tuple[Batch, int, Failure | None]
+
 
 class Evaluator(ABC):
     """Evaluates the tasks of one problem.
@@ -19,14 +22,14 @@ class Evaluator(ABC):
 
     Attributes:
         workers: How many points it can evaluate at once.
-        listener: If set, it is told of each row of a batch as soon as that has its value or has
-            been rejected.
+        listener: If set, it is told of the rows that have got their value or been rejected, before
+            their workers begin other calls. Rows that end together come in one list.
         is_optional: If set, it says which points a run can do without. An ``ArithmeticError`` or
             a ``ValueError`` at one of them rejects it, as ``reject`` would.
     """
 
     workers = 1
-    listener: Callable[[Batch, int, Failure | None], None] | None = None
+    listener: Callable[[list[Ended]], None] | None = None
     is_optional: Callable[[Vector], bool] | None = None
 
     def __init__(self, reject: bool) -> None:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from basin._typing import Matrix
 from basin.evaluation.batch import Batch, Failure, Task, describe_point, name_point
-from basin.evaluation.evaluator import Evaluator
+from basin.evaluation.evaluator import Ended, Evaluator
 from basin.evaluation.signals import hold_back_failure
 
 #: Seconds for which calls may run on when their run is over. Quick ones then keep their values,
@@ -66,6 +66,7 @@ class Pool(Evaluator):
         self._finished: deque[Batch] = deque()
         self._submitted: set[Batch] = set()
         self._rejected: dict[Batch, dict[int, Failure]] = {}
+        self._ended: list[Ended] = []
         self._error: BaseException | None = None
 
     @abstractmethod
@@ -132,6 +133,7 @@ class Pool(Evaluator):
             self._halt(urgent=True)
             raise
         finally:
+            self._tell_listener()
             for batch in list(self._rejected):
                 self._record_failures(batch)
             self._finished.clear()
@@ -139,6 +141,11 @@ class Pool(Evaluator):
             self._error = None
 
     def _settle(self, job: Job, outcome: Outcome) -> None:
+        self._take_outcome(job, outcome)
+        self._tell_listener()
+
+    def _take_outcome(self, job: Job, outcome: Outcome) -> None:
+        """The first half of :meth:`_settle`, so that the listener may hear of many jobs at once."""
         batch, start, stop = job
         batch.started += stop - start
         failures: dict[int, Failure] = {}
@@ -156,7 +163,8 @@ class Pool(Evaluator):
         if batch in self._submitted:
             self._finished.append(batch)
         if self.listener is not None:
-            self._tell_listener(job, failures)
+            for row in range(start, stop):
+                self._ended.append((batch, row, failures.get(row)))
 
     def _goes_on_after(self, job: Job, outcome: Outcome) -> bool:
         is_error = outcome.kind == "exception"
@@ -169,11 +177,12 @@ class Pool(Evaluator):
         )
         self._error = error
 
-    def _tell_listener(self, job: Job, failures: dict[int, Failure]) -> None:
-        assert self.listener is not None
+    def _tell_listener(self) -> None:
+        if not self._ended or self.listener is None:
+            return
+        ended, self._ended = self._ended, []
         try:
-            for row in range(job.start, job.stop):
-                self.listener(job.batch, row, failures.get(row))
+            self.listener(ended)
         except Exception as error:
             # It is raised once the other calls that have ended are accounted for.
             if self._error is None:

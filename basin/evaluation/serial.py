@@ -71,8 +71,7 @@ class SerialEvaluator(Evaluator):
             failures, result = self.failures[-len(points) :], error
         if self.listener is not None:
             hold_back_failure(result)
-            for row, failure in zip_longest(range(start, stop), failures):
-                self.listener(batch, row, failure)
+            self.listener([(batch, *each) for each in zip_longest(range(start, stop), failures)])
 
     def _rejects(self, error: Exception, task: Task, points: Vector) -> bool:
         """Record ``error`` as the failure of one point or of all rows, or else annotate it."""

@@ -119,8 +119,10 @@ class ProcessPool(Pool):
         if self._timeout is not None:
             deadline = self._first_deadline()
             patience = min(patience, self._longest_gap() / 2, deadline - monotonic())
-        for worker in self._group.readable(max(patience, 0.0)):
-            if not self._read(worker):
+        answers = [(each, self._read(each)) for each in self._group.readable(max(patience, 0.0))]
+        self._tell_listener()
+        for worker, is_alive in answers:
+            if not is_alive:
                 self._remove_dead(worker)
             elif worker.phase == "spent":
                 self._retire(worker)
@@ -148,13 +150,13 @@ class ProcessPool(Pool):
         if kind == "row":
             assert self._shared is not None
             self._shared.close_row(content[0])
-            self._settle_row(content[0], unpack_outcome(content[1]))
+            self._settle_row(content[0], unpack_outcome(Outcome(*content[1])))
             return True
         job, worker.job = worker.job, None
         spent = kind == "spent" or (kind == "done" and content[1])
         worker.phase, worker.warm = "spent" if spent else "idle", False
         if kind == "done" and job:
-            self._settle(job, unpack_outcome(content[0]))
+            self._take_outcome(job, unpack_outcome(Outcome(*content[0])))
         elif kind == "unusable":
             self._cannot_load(unpack_outcome(content[0]).content)
         return True
@@ -250,6 +252,7 @@ class ProcessPool(Pool):
         worker.kill()
         while worker.phase == "working" and worker.has_message() and self._read(worker):
             pass
+        self._tell_listener()
         self._group.remove(worker)
         worker.disconnect()
         jobs = [worker.job] if worker.job else []

@@ -2,7 +2,7 @@
 
 The parent sends a tuple of a method of :class:`_Server` and its arguments. The worker answers with
 a tuple that begins with ``"started"``, ``"unusable"``, ``"row"``, ``"done"``, ``"idle"`` or, if it
-should be replaced, ``"spent"``.
+should be replaced, ``"spent"``. A call's outcome goes as a plain tuple, which is quicker to pickle.
 """
 
 import contextlib
@@ -128,7 +128,7 @@ class _Server:
     def call(self, name: str, shape: tuple[int, int], points: bytes, recorded: bool) -> None:
         outcome = _attempt(self._tasks[name], np.frombuffer(points).reshape(shape), recorded)
         _flush()
-        self.answer("done", outcome, self._is_spent_by_call())
+        self.answer("done", tuple(outcome), self._is_spent_by_call())
 
     def _is_spent_by_call(self) -> bool:
         self._calls_left -= 1
@@ -145,7 +145,7 @@ class _Server:
                 if not shared.leave_cost(row, pid, outcome.content[0]):
                     return
             elif shared.announce(row, pid):
-                self.answer("row", row, outcome)
+                self.answer("row", row, tuple(outcome))
             else:
                 return
             spent = self._is_spent_by_call()
