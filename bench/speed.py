@@ -171,6 +171,32 @@ def threads() -> None:
     print_table(["n", *limits], rows)
 
 
+def two_cores() -> None:
+    print("Milliseconds of a generation outside the evaluations, with n_jobs=2\n")
+
+    def own_time(n: int, cores: int) -> float:
+        """Two workers in both cases, so that only the kernels' threads differ."""
+        start = basin.CmaEsState(np.zeros(n))
+        solver, limit = basin.CmaEs(1, evaluate_mean=False), [basin.MaxIter(80)]
+        problem, waits = basin.Problem(_Trivial()), []
+        executor = basin.Executor(problem, solver, start, terminate_on=limit, n_jobs=2)
+        pool: Any = problem.evaluator
+        pool.cores, evaluate = cores, pool.evaluate
+        pool.evaluate = lambda batch: waits.append(seconds(lambda: evaluate(batch)))
+        return (seconds(executor.run) - sum(waits)) / len(waits) * 1e3
+
+    rows = []
+    for n in (400, 1000, 2000):
+        timers = {str(cores): functools.partial(own_time, n, cores) for cores in (1, 2)}
+        one, two = interleaved(timers, 7).values()
+        rows.append([n, one, two, f"{one / two:.2f}×"])
+    print_table(["n", "kernels on one core", "on both", "speed-up"], rows)
+
+
+class _Trivial:
+    cost = staticmethod(trivial)
+
+
 def kernels() -> None:
     print("Each build of the vector kernels\n")
     stream, generator = ChaCha8(1), np.random.default_rng(1)
@@ -238,10 +264,8 @@ def start_up() -> None:
     print(f"import basin takes {own * 1e3:.0f} ms, {own / other:.2f} times import scipy.linalg.\n")
 
 
-PARTS = {
-    part.__name__: part
-    for part in (full, diagonal, to_target, ask_tell, threads, kernels, eigenvalues, start_up)
-}
+_PARTS = (full, diagonal, to_target, ask_tell, threads, two_cores, kernels, eigenvalues, start_up)
+PARTS = {part.__name__: part for part in _PARTS}
 
 if __name__ == "__main__":
     import scipy.linalg  # noqa: F401 - so that the limit below reaches SciPy's BLAS too

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from itertools import pairwise
 from typing import Any, NamedTuple
 
+from basin._core.runtime.threads import allow_threads
 from basin._typing import Matrix
 from basin.evaluation.batch import Batch, Failure, Task, describe_point, name_point
 from basin.evaluation.evaluator import Ended, Evaluator
@@ -56,7 +57,13 @@ class Pool(Evaluator):
     """Splits batches into jobs, and counts the calls. A subclass gets them to its workers.
 
     It takes jobs from ``_waiting``, and calls ``_settle`` once for each that a worker began.
+
+    Attributes:
+        cores: How many of this machine's cores the workers have. The solver's kernels may use
+            them between batches.
     """
+
+    cores = 1
 
     def __init__(self, tasks: Mapping[str, Task], workers: int, reject: bool) -> None:
         super().__init__(reject)
@@ -82,6 +89,7 @@ class Pool(Evaluator):
         """Begin no more jobs, and end and settle those that run. Be quick if it is ``urgent``."""
 
     def evaluate(self, batch: Batch) -> None:
+        allow_threads(1)
         try:
             self._enqueue(batch)
             while batch.started < len(batch.points):
@@ -89,10 +97,12 @@ class Pool(Evaluator):
         except BaseException as error:
             self._give_up(urgent=not isinstance(error, Exception))
             raise
+        allow_threads(1 if self._submitted else self.cores)
         if self._rejected:
             self._record_failures(batch)
 
     def submit(self, batch: Batch) -> None:
+        allow_threads(1)
         self._submitted.add(batch)
         self._enqueue(batch)
         self._dispatch()

@@ -12,8 +12,10 @@ from time import monotonic
 
 from joblib.parallel import ThreadingBackend
 
+from basin._core.runtime.threads import allow_threads
 from basin.evaluation.batch import Task
 from basin.evaluation.blas import BLAS_LIMIT, limit_openmp, threads_for_each
+from basin.evaluation.cores import usable_cores
 from basin.evaluation.pool import ABANDONED, GRACE, Job, Outcome, Pool, attempt
 
 
@@ -63,6 +65,7 @@ class ThreadPool(Pool):
 
     def __init__(self, tasks: Mapping[str, Task], workers: int, reject: bool) -> None:
         super().__init__(tasks, workers, reject)
+        self.cores = min(workers, usable_cores())
         self._group: _ThreadGroup | None = None
         self._out: set[Job] = set()
 
@@ -72,6 +75,7 @@ class ThreadPool(Pool):
         return len(group.calling) if group else 0
 
     def close(self) -> None:
+        allow_threads(1)
         group, self._group = self._group, None
         BLAS_LIMIT.release(self)
         if group:

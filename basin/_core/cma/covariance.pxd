@@ -20,13 +20,17 @@ cdef class FullCovariance(Covariance):
     cdef double[:, ::1] matrix
     cdef double[:, ::1] factor
     cdef double[:, ::1] steps
-    cdef double[:, ::1] weighted_steps
     cdef double[::1] weights
     cdef Py_ssize_t waiting
     cdef public double kept
 
     cdef const Kernels* kernels(self) noexcept nogil
+    cdef void shape_columns(
+        self, const double* z, double* y, Py_ssize_t count, Py_ssize_t first, Py_ssize_t last
+    ) noexcept nogil
+    cdef Py_ssize_t rows_within(self, Py_ssize_t columns) noexcept nogil
     cdef void flush(self) noexcept nogil
+    cdef void flush_rows(self, Py_ssize_t first, Py_ssize_t rows) noexcept nogil
     cdef bint factorize(self) noexcept nogil
 
 

@@ -12,10 +12,18 @@ from libc.string cimport memcpy
 
 from basin._core.linalg.loops cimport add_multiple, fill, inner, rescale
 from basin._core.linalg.vector cimport Product, aligned_zeros, fastest, padded
+from basin._core.runtime.threads cimport in_parallel
 
 cdef enum:
     MOST_WAITING = 128  # rank-one terms that are applied together as one product
-    BLOCK = 96  # rows of the triangle in one product: whole tiles in every build
+    BLOCK = 48  # rows of the triangle that one thread updates at a time
+    STRIP = 32  # columns of the samples that one thread shapes at a time
+
+cdef struct Shaping:
+    void* covariance
+    const double* z
+    double* y
+    Py_ssize_t count
 
 
 @cython.auto_pickle(False)
@@ -107,7 +115,6 @@ cdef class FullCovariance(Covariance):
         Covariance.__init__(self, n)
         self.matrix, self.factor = aligned_zeros(n, self.width), aligned_zeros(n, self.width)
         self.steps = aligned_zeros(MOST_WAITING, self.width)
-        self.weighted_steps = aligned_zeros(MOST_WAITING, self.width)
         self.weights = np.zeros(MOST_WAITING)
         self.waiting, self.kept = 0, 1
         cdef Py_ssize_t i
@@ -150,11 +157,29 @@ cdef class FullCovariance(Covariance):
         return fastest()
 
     cdef void shape(self, const double* z, double* y, Py_ssize_t count) noexcept nogil:
-        cdef Product product = Product(
-            rows=count, columns=self.width, depth=self.n, a=z, a_row_stride=self.n,
-            a_depth_stride=1, b=&self.factor[0, 0], c=y, stride=self.width, keep=0, gain=1,
-        )
-        self.kernels().multiply(&product)
+        cdef Shaping shaping = Shaping(<void*> self, z, y, count)
+        cdef double products = <double> count * self.n * self.rows_within(self.n // 2)
+        in_parallel(shape_strip, &shaping, (self.width + STRIP - 1) // STRIP, products)
+
+    cdef void shape_columns(
+        self, const double* z, double* y, Py_ssize_t count, Py_ssize_t first, Py_ssize_t last
+    ) noexcept nogil:
+        cdef const Kernels* kernels = self.kernels()
+        cdef Py_ssize_t columns
+        cdef Product product
+        while first < last:
+            columns = min(kernels.tile_columns, last - first)
+            product = Product(
+                rows=count, columns=columns, depth=self.rows_within(first + columns), a=z,
+                a_row_stride=self.n, a_depth_stride=1, b=&self.factor[0, first], c=y + first,
+                stride=self.width, keep=0, gain=1,
+            )
+            kernels.multiply(&product)
+            first += columns
+
+    cdef Py_ssize_t rows_within(self, Py_ssize_t columns) noexcept nogil:
+        """How many rows of ``factor`` may be nonzero in its first ``columns``."""
+        return self.n
 
     cdef const double* axis(self, Py_ssize_t index) noexcept nogil:
         return &self.factor[index, 0]
@@ -172,24 +197,25 @@ cdef class FullCovariance(Covariance):
 
     cdef void flush(self) noexcept nogil:
         """Apply the waiting terms to the upper triangle of ``matrix``."""
-        cdef Py_ssize_t width = self.width, k, i, first = 0
-        cdef Py_ssize_t block = BLOCK if self.n > 4 * BLOCK else BLOCK // 4
-        cdef double weight
-        for k in range(self.waiting):
-            weight = self.weights[k]
-            for i in range(width):
-                self.weighted_steps[k, i] = weight * self.steps[k, i]
-        cdef Product product
-        while first < self.n:
-            product = Product(
-                rows=min(block, self.n - first), columns=width - first, depth=self.waiting,
-                a=&self.weighted_steps[0, first], a_row_stride=1, a_depth_stride=width,
-                b=&self.steps[0, first], c=&self.matrix[first, first], stride=width,
-                keep=self.kept, gain=1,
-            )
-            self.kernels().multiply(&product)
-            first += block
+        cdef double products = 0.5 * self.waiting * self.n * self.n
+        in_parallel(flush_block, <void*> self, (self.n - 1) // block_for(self.n) + 1, products)
         self.waiting, self.kept = 0, 1
+
+    cdef void flush_rows(self, Py_ssize_t first, Py_ssize_t rows) noexcept nogil:
+        cdef double[MOST_WAITING * BLOCK] weighted
+        cdef const double* step
+        cdef double weight
+        cdef Py_ssize_t k, i
+        for k in range(self.waiting):
+            weight, step = self.weights[k], &self.steps[k, first]
+            for i in range(rows):
+                weighted[k * rows + i] = weight * step[i]
+        cdef Product product = Product(
+            rows=rows, columns=self.width - first, depth=self.waiting, a=&weighted[0],
+            a_row_stride=1, a_depth_stride=rows, b=&self.steps[0, first],
+            c=&self.matrix[first, first], stride=self.width, keep=self.kept, gain=1,
+        )
+        self.kernels().multiply(&product)
 
     cdef bint refresh(self) noexcept nogil:
         cdef Py_ssize_t i
@@ -213,6 +239,25 @@ cdef class FullCovariance(Covariance):
     cdef bint factorize(self) noexcept nogil:
         """Set ``factor`` and ``condition`` from ``matrix``, and tell whether that succeeded."""
         return True
+
+
+cdef void shape_strip(void* context, Py_ssize_t index) noexcept nogil:
+    # A triangle's last columns are its longest, and come first so that the threads end together.
+    cdef Shaping* shaping = <Shaping*> context
+    cdef Py_ssize_t last = (<FullCovariance> shaping.covariance).width - index * STRIP
+    (<FullCovariance> shaping.covariance).shape_columns(
+        shaping.z, shaping.y, shaping.count, max(last - STRIP, 0), last
+    )
+
+
+cdef inline Py_ssize_t block_for(Py_ssize_t n) noexcept nogil:
+    """A smaller block reaches less far below the diagonal, and reads the steps more often."""
+    return BLOCK if n > 600 else BLOCK // 2
+
+
+cdef void flush_block(void* covariance, Py_ssize_t index) noexcept nogil:
+    cdef Py_ssize_t n = (<FullCovariance> covariance).n, first = index * block_for(n)
+    (<FullCovariance> covariance).flush_rows(first, min(block_for(n), n - first))
 
 
 @cython.auto_pickle(False)

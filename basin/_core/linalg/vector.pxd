@@ -20,6 +20,7 @@ cdef extern from "linalg/simd/table.h" nogil:
         void (*chacha)(const uint32_t*, uint64_t, uint64_t, uint64_t*) noexcept nogil
         void (*normals)(const uint64_t*, double*, Py_ssize_t) noexcept nogil
         void (*multiply)(const Product*) noexcept nogil
+        Py_ssize_t tile_columns
 
 
 cdef const Kernels* fastest() noexcept nogil

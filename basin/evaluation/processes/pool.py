@@ -6,7 +6,9 @@ from collections import Counter
 from collections.abc import Mapping
 from time import monotonic
 
+from basin._core.runtime.threads import allow_threads
 from basin.evaluation.batch import Batch, Task
+from basin.evaluation.cores import usable_cores
 from basin.evaluation.pool import ABANDONED, GRACE, Job, Outcome, Pool
 from basin.evaluation.processes.group import WorkerGroup
 from basin.evaluation.processes.options import WorkerOptions
@@ -34,6 +36,7 @@ class ProcessPool(Pool):
         options: WorkerOptions,
     ) -> None:
         super().__init__(tasks, workers, reject)
+        self.cores = min(workers, usable_cores())
         self._timeout = timeout
         self._options = options
         self._pid = os.getpid()
@@ -50,6 +53,7 @@ class ProcessPool(Pool):
         return sum(worker.phase == "working" for worker in self._group.members)
 
     def close(self) -> None:
+        allow_threads(1)
         self._disown_if_forked()
         try:
             self._wait_while(("loading", "working"), GRACE)

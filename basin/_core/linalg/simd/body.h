@@ -16,7 +16,9 @@ typedef uint32_t words BASIN_VECTOR(8 * WIDTH);
 #include "normals.h"
 #include "multiply.h"
 
-static const basin_kernels NAME(kernels) = {NAME(chacha), NAME(normals), NAME(multiply)};
+static const basin_kernels NAME(kernels) = {
+    NAME(chacha), NAME(normals), NAME(multiply),
+    TILE_VECTORS * WIDTH > BASIN_PADDING ? TILE_VECTORS * WIDTH : BASIN_PADDING};
 
 #undef reals
 #undef longs

@@ -46,18 +46,22 @@ TARGET BASIN_INLINE void NAME(tile)(
     }
 }
 
-/* All rows of a few columns, which share the same part of b. */
+/* All rows of a few columns, which share the same part of b. A tile of few rows has too few sums
+ * to keep the processor busy, so the rows are spread evenly over the tiles. */
 TARGET BASIN_INLINE void NAME(strip)(const basin_product *p, ptrdiff_t column, const int vectors)
 {
-    ptrdiff_t row = 0;
-    for (; row + TILE_ROWS <= p->rows; row += TILE_ROWS)
-        NAME(tile)(p, row, column, TILE_ROWS, vectors);
-    for (; row + 3 <= p->rows; row += 3)
-        NAME(tile)(p, row, column, 3, vectors);
-    if (p->rows - row == 2)
-        NAME(tile)(p, row, column, 2, vectors);
-    else if (p->rows - row == 1)
-        NAME(tile)(p, row, column, 1, vectors);
+    ptrdiff_t row = 0, tiles = (p->rows + TILE_ROWS - 1) / TILE_ROWS;
+#define TILES_OF(size)                                               \
+    for (; p->rows - row > (size - 1) * tiles; row += size, tiles--) \
+        NAME(tile)(p, row, column, size, vectors);
+#if TILE_ROWS > 5
+    TILES_OF(6)
+#endif
+#if TILE_ROWS > 3
+    TILES_OF(5) TILES_OF(4)
+#endif
+    TILES_OF(3) TILES_OF(2) TILES_OF(1)
+#undef TILES_OF
 }
 
 TARGET static void NAME(multiply)(const basin_product *p)

@@ -27,6 +27,7 @@ typedef struct {
     void (*chacha)(const uint32_t *key, uint64_t block, uint64_t stream, uint64_t *out);
     void (*normals)(const uint64_t *bits, double *out, ptrdiff_t groups);
     void (*multiply)(const basin_product *product);
+    ptrdiff_t tile_columns; /* the fewest columns at which a product has its full speed */
 } basin_kernels;
 
 enum { BASIN_PORTABLE, BASIN_AVX2, BASIN_AVX512, BASIN_NEON, BASIN_LEVELS };
