@@ -11,8 +11,8 @@ from typing import Any
 
 from basin.checkpoint.catch_up import catch_up
 from basin.checkpoint.codec import encode
-from basin.checkpoint.file import Reader
-from basin.checkpoint.run_file import RunFile, evaluation_row
+from basin.checkpoint.file import Reader, evaluation_row
+from basin.checkpoint.run_file import RunFile
 from basin.checkpoint.stored import StoredPart, check_functions
 from basin.evaluation.outputs import value_in, with_outputs_of
 from basin.evaluation.serial import SerialEvaluator

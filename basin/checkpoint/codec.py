@@ -113,6 +113,8 @@ class _Encoder:
             return value
         if type(value) is float:
             return value if math.isfinite(value) else {"float": repr(value)}
+        if type(value) in (np.ndarray, dict):
+            return self._numbered(value)
         if isinstance(value, np.generic):
             return {"scalar": self._array(np.asarray(value))}
         if isinstance(value, Enum):
@@ -121,6 +123,9 @@ class _Encoder:
             return {"bytes": value.hex()}
         if isinstance(value, tuple):
             return self._tuple(value)
+        return self._numbered(value)
+
+    def _numbered(self, value: Any) -> dict[str, Any]:
         if id(value) in self._seen:
             return {"same": self._seen[id(value)][0]}
         number = len(self._seen)
@@ -138,6 +143,8 @@ class _Encoder:
     def _mutable(self, value: Any) -> dict[str, Any]:
         if isinstance(value, np.ndarray):
             return {"array": self._array(value)}
+        if isinstance(value, dict):
+            return {"dict": [[self.node(key), self.node(item)] for key, item in value.items()]}
         if isinstance(value, list):
             return {"list": [self.node(item) for item in value]}
         if isinstance(value, deque):
@@ -146,8 +153,6 @@ class _Encoder:
             return {"set": [self.node(item) for item in value]}
         if type(value) is np.random.Generator:
             return {"generator": self.node(value.bit_generator.state)}
-        if isinstance(value, dict):
-            return {"dict": [[self.node(key), self.node(item)] for key, item in value.items()]}
         if is_sparse(value):
             matrix = value if value.format == "csc" else value.tocsr()
             parts = [self._array(part) for part in (matrix.data, matrix.indices, matrix.indptr)]

@@ -39,6 +39,7 @@ class Contents:
             if fields is None:
                 raise ValueError(f"{path} holds no run: none has begun to evaluate with it")
             self.settings, self.pending = file.settings(), file.record("pending")
+            tables["evaluations"] += file.spooled
         self.path, self.fields = path, fields
         self._evaluations, self._iterations = tables["evaluations"], tables["iterations"]
         self.calls = Counter(map(itemgetter(_KIND), self._evaluations))

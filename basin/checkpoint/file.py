@@ -1,13 +1,16 @@
 """The SQLite file of a run: its tables, and the checks on what is read from them."""
 
 import contextlib
+import functools
 import json
 import math
 import os
 import shutil
 import sqlite3
+import struct
 import tempfile
 import urllib.parse
+from collections import Counter
 from collections.abc import Collection, Iterator
 from pathlib import Path, PurePath
 from typing import Any, NamedTuple, Self
@@ -16,7 +19,8 @@ import numpy as np
 
 from basin._core.runtime.checksum import RowCheck, checksum
 from basin._typing import Vector
-from basin.checkpoint.codec import decode, decode_value
+from basin.checkpoint.codec import decode, decode_value, encode_value
+from basin.evaluation import spool
 from basin.evaluation.batch import Failure
 from basin.framework.result import Iteration
 
@@ -35,7 +39,18 @@ TABLES = {
 }
 
 
+#: The label of a batch in the spool: the file's token, its number of evaluations before the batch,
+#: and the batch's ``candidate`` and ``closing``.
+LABEL = struct.Struct("<8sq??")
+_POINT = np.dtype("<f8")
+_CANDIDATE = 8  # its place among the columns of the evaluations
+
 Row = tuple[Any, ...]
+
+
+def spool_path(path: Path) -> Path:
+    """The file in which workers leave the costs that the run has yet to store."""
+    return path.with_name(f"{path.name}-batch")
 
 
 def path_of(name: str, given: Any) -> Path:
@@ -73,6 +88,26 @@ def entry_of(row: Row) -> Entry:
     x = np.frombuffer(point, "<f8").astype(np.float64)
     failure = None if cause is None else Failure(x, cause, message)
     return Entry(number, kind, x, cost, decode_value(tree, arrays), failure, bool(closing))
+
+
+def evaluation_row(
+    kind: str,
+    x: Vector,
+    value: Any,
+    cost: float,
+    failure: Failure | None = None,
+    candidate: bool = False,
+    closing: bool = False,
+) -> Row:
+    """The cells of one call, without its id."""
+    cause, message = (failure.cause, _storable(failure.message)) if failure else (None, None)
+    point, known = np.asarray(x, _POINT).tobytes(), None if math.isnan(cost) else cost
+    return kind, point, known, *encode_value(value), cause, message, int(candidate), int(closing)
+
+
+def _storable(text: str) -> str:
+    """``text`` without the lone surrogates that file names can bring in."""
+    return text.encode(errors="backslashreplace").decode()
 
 
 def iteration_in(row: Row) -> Iteration:
@@ -197,9 +232,9 @@ class Reader:
     def latest_of_each_kind(self) -> list[Entry]:
         """The last evaluation of each kind that gave a finite value."""
         usable = "cause IS NULL AND tree NOT LIKE '{\"float\"%'"
-        return self._entries(
-            f"WHERE id IN (SELECT max(id) FROM evaluations WHERE {usable} GROUP BY kind)"
-        )
+        clause = f"WHERE id IN (SELECT max(id) FROM evaluations WHERE {usable} GROUP BY kind)"
+        spooled = [each for each in map(entry_of, self.spooled) if math.isfinite(each.value)]
+        return list({each.kind: each for each in self._entries(clause) + spooled}.values())
 
     def _entries(self, clause: str, *values: Any) -> list[Entry]:
         with reading(self.path):
@@ -210,6 +245,30 @@ class Reader:
         with reading(self.path):
             return list(map(iteration_in, self._rows("iterations", "ORDER BY nit")))
 
+    @functools.cached_property
+    def spooled(self) -> list[Row]:
+        """The evaluations that are only in the spool, with the ids that they will get."""
+        spooling = self.record("spool")
+        if spooling is None:
+            return []
+        with reading(self.path):
+            slots = spool.read(spool_path(self.path), LABEL.size, spooling["n"])
+            labels = {LABEL.unpack(label) for label, _, _ in slots}
+            last_id = self.last_id()
+            ours = [each for each in labels if each[0] == spooling["token"]]
+            # Earlier batches are in the file. A later one means that the file is an old copy.
+            if not ours or (latest := max(ours))[1] > last_id:
+                return []
+            stored = Counter(row[2] for row in self._rows("evaluations", "WHERE id > ?", latest[1]))
+            rows: list[Row] = []
+            for label, x, cost in slots:
+                if LABEL.unpack(label) == latest:
+                    stored[x.tobytes()] -= 1
+                    if stored[x.tobytes()] < 0:
+                        cells = evaluation_row("cost", x, cost, cost, None, *latest[2:])
+                        rows.append((last_id + len(rows) + 1, *cells))
+            return rows
+
     def result(self) -> dict[str, Any] | None:
         """The fields of the stored result, with any better candidate that has ended since."""
         fields = self.record("result")
@@ -218,7 +277,12 @@ class Reader:
         with reading(self.path):
             ceiling = math.inf if math.isnan(fields["fun"]) else fields["fun"]
             better = "WHERE id > ? AND candidate AND cost < ? ORDER BY cost, id LIMIT 1"
-            for entry in self._entries(better, fields["last_id"], ceiling):
+            entries = self._entries(better, fields["last_id"], ceiling)
+            entries += [entry_of(row) for row in self.spooled if row[_CANDIDATE]]
+            for entry in entries:
+                if entry.cost is None or entry.cost >= ceiling:
+                    continue
+                ceiling = entry.cost
                 fields |= {"x": entry.x, "fun": entry.cost, "constraint_violation": 0.0}
                 fields["info"] = getattr(entry.value, "info", None)
                 if names := fields.get("params"):  # integers stay int

@@ -10,13 +10,15 @@ from typing import Any
 import numpy as np
 
 from basin.checkpoint.catch_up import adopt_best, catch_up
-from basin.checkpoint.file import Reader, Row
+from basin.checkpoint.file import Reader, Row, evaluation_row
 from basin.checkpoint.replay import LeftStoredCourseError, ReplayEvaluator, kind_of
-from basin.checkpoint.run_file import RunFile, evaluation_row
+from basin.checkpoint.run_file import RunFile
 from basin.checkpoint.stored import StoredPart, check_functions
 from basin.checkpoint.writer import Throttle
+from basin.evaluation.batch import Batch
 from basin.evaluation.evaluator import Ended
 from basin.evaluation.outputs import value_in
+from basin.evaluation.spool import Spool
 from basin.framework.criteria import Criterion
 from basin.framework.hooks import Step
 from basin.framework.iteration import first_stop, replace_state, start
@@ -158,6 +160,11 @@ class Recorder:
         self._best_candidate = lowest
         self._file.writer.sync_if_due()
         return numbers
+
+    def spool_for(self, batch: Batch) -> Spool | None:
+        if batch.task.name != "cost" or self._problem.log.returns_constraints:
+            return None
+        return self._file.spool(batch.points.shape[1], batch.candidates, self.closing)
 
     def _check(self, stored: StoredPart) -> None:
         problem = self._problem

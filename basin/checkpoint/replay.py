@@ -8,6 +8,7 @@ from basin._typing import Vector
 from basin.checkpoint.file import Entry
 from basin.evaluation.batch import Batch, Failure, Task
 from basin.evaluation.evaluator import Ended, Evaluator
+from basin.evaluation.spool import Spool
 from basin.framework.problem.budget import Budget
 
 
@@ -31,6 +32,9 @@ class Store(Protocol):
     def store(self, ended: list[Ended]) -> list[int]:
         """Write evaluations that have just ended, and return their ids."""
 
+    def spool_for(self, batch: Batch) -> Spool | None:
+        """Where workers may leave this batch's costs until they are stored, if anywhere."""
+
 
 class ReplayEvaluator(Evaluator):
     """Replays stored evaluations, and has those that it passes on to ``inner`` stored.
@@ -43,6 +47,7 @@ class ReplayEvaluator(Evaluator):
         super().__init__(inner.reject)
         self._inner = inner
         inner.listener, inner.failures = self._store, []
+        inner.spool_for = recorder.spool_for
         inner.is_optional = lambda x: self.is_optional is not None and self.is_optional(x)
         self._recorder = recorder
         self._stored = _by_point(entries)
@@ -79,7 +84,7 @@ class ReplayEvaluator(Evaluator):
 
     def release(self) -> Evaluator:
         """The inner evaluator, as it was before."""
-        self._inner.listener = self._inner.is_optional = None
+        self._inner.listener = self._inner.spool_for = self._inner.is_optional = None
         return self._inner
 
     def evaluate(self, batch: Batch) -> None:

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import errno
 import json
-import math
+import os
 import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -12,14 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from basin._typing import Vector
-from basin.checkpoint.codec import encode, encode_value
-from basin.checkpoint.file import Row
+from basin.checkpoint.codec import encode
+from basin.checkpoint.file import LABEL, Row, spool_path
 from basin.checkpoint.identity import fingerprint_of, settings_of
 from basin.checkpoint.migrations import SCHEMA
 from basin.checkpoint.stored import StoredPart, read_stored_part
 from basin.checkpoint.writer import Writer, locked
-from basin.evaluation.batch import Failure, describe_point
+from basin.evaluation.batch import describe_point
+from basin.evaluation.spool import Spool
 from basin.evaluation.values import is_sparse
 from basin.framework.result import Result
 from basin.framework.state import State
@@ -27,7 +27,6 @@ from basin.observers.history import iteration_of
 
 # These are made again from other tables, or belong to one release.
 _NOT_IN_THE_RESULT = ("state", "history", "failures")
-_POINT = np.dtype("<f8")
 
 
 class RunFile:
@@ -50,7 +49,7 @@ class RunFile:
         like: State,
         check: Callable[[StoredPart], None] = lambda stored: None,
     ) -> None:
-        self.path = path
+        self.path, self._spool_path = path, spool_path(path)
         settings, fingerprint = settings_of(identity), fingerprint_of(identity)
         with contextlib.ExitStack() as held:
             held.enter_context(locked(path))
@@ -60,8 +59,11 @@ class RunFile:
             held.callback(self.writer.close)
             self.writer.put("records", "fingerprint", *encode(fingerprint))
             self.last_id = stored.last_id
+            self._token: bytes | None = None
+            self.put_evaluations(stored.spooled)
             self._has_warned = False
             self.raise_if_broken(like)
+            held.callback(self._remove_spool)
             self._held = held.pop_all()
 
     def close(self) -> None:
@@ -74,6 +76,26 @@ class RunFile:
         self.writer.put_all("evaluations", numbered)
         # Only now, or Ctrl-C could leave a gap in the ids, which reads as damage.
         self.last_id += len(rows)
+
+    def spool(self, n: int, candidates: bool, closing: bool) -> Spool | None:
+        """Where workers may leave the costs of the next batch, unless the disk is a network's."""
+        path = self._spool_path
+        if self._token is None and self.writer.has_log:
+            with contextlib.suppress(OSError):
+                path.unlink(missing_ok=True)
+                path.touch(exist_ok=False)
+                # It ties the spool to this file, which the user may yet replace with another.
+                token = os.urandom(8)
+                self.writer.put("records", "spool", *encode({"token": token, "n": n}))
+                self._token = token
+        if self._token is None:
+            return None
+        return Spool(str(path), LABEL.pack(self._token, self.last_id, candidates, closing))
+
+    def _remove_spool(self) -> None:
+        if os.getpid() == self.writer.pid:  # and not a forked child that is unwinding
+            with contextlib.suppress(OSError):
+                self._spool_path.unlink()
 
     def put_output_sizes(self, sizes: Any, method: str) -> None:
         """Write how many constraints the objective returns, and the method that they call for."""
@@ -121,23 +143,3 @@ class RunFile:
         message += ". When that is mended, the same call goes on from what it holds"
         full = getattr(cause, "sqlite_errorname", "") == "SQLITE_FULL"
         raise OSError(errno.ENOSPC if full else errno.EIO, message) from cause
-
-
-def evaluation_row(
-    kind: str,
-    x: Vector,
-    value: Any,
-    cost: float,
-    failure: Failure | None = None,
-    candidate: bool = False,
-    closing: bool = False,
-) -> Row:
-    """The cells of one call, without its id."""
-    cause, message = (failure.cause, _storable(failure.message)) if failure else (None, None)
-    point, known = np.asarray(x, _POINT).tobytes(), None if math.isnan(cost) else cost
-    return kind, point, known, *encode_value(value), cause, message, int(candidate), int(closing)
-
-
-def _storable(text: str) -> str:
-    """``text`` without the lone surrogates that file names can bring in."""
-    return text.encode(errors="backslashreplace").decode()

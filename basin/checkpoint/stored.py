@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from basin.checkpoint.codec import decode_snapshot
-from basin.checkpoint.file import Entry, Reader
+from basin.checkpoint.file import Entry, Reader, Row, entry_of
 from basin.checkpoint.identity import first_difference
 from basin.checkpoint.replay import kind_of
 from basin.evaluation.batch import Task
@@ -28,6 +28,7 @@ class StoredPart:
         state: The snapshot, or None if the run is replayed from its start.
         matcher: With it, the points that an ``AskTell`` had out.
         entries: The evaluations that came after the snapshot.
+        spooled: The rows of those that come after ``last_id``, since they are only in the spool.
         samples: Evaluations by which to check functions whose fingerprint has changed.
         output_sizes: How many constraints the objective has returned, if any.
     """
@@ -38,6 +39,7 @@ class StoredPart:
     state: State | None = None
     matcher: Any = None
     entries: list[Entry] = field(default_factory=list)
+    spooled: list[Row] = field(default_factory=list)
     samples: list[Entry] = field(default_factory=list)
     output_sizes: Sizes | None = None
 
@@ -93,7 +95,8 @@ def read_stored_part(
                 if type(state) is type(like) and state.param.shape == like.param.shape:
                     part.state, part.matcher = state, content.get("matcher")
                     first = content["replay_from"]
-        part.entries = file.entries(first)
+        part.entries = file.entries(first) + list(map(entry_of, file.spooled))
+        part.spooled = [row[1:] for row in file.spooled]
         return part
 
 

@@ -51,13 +51,15 @@ class Writer:
     Attributes:
         error: What stopped the writing, after which nothing more is written. It is kept for the
             run to raise once it has taken note of the values in hand.
+        has_log: Whether the disk is a local one, and so the file has a write-ahead log.
+        pid: The only process that may write.
     """
 
     def __init__(self, path: Path, settings: Mapping[str, Any] | None) -> None:
         """Open the file, and make its tables if ``settings`` for a new run are given."""
         self.error: sqlite3.Error | OverflowError | None = None
         self._syncing = Throttle()
-        self._pid = os.getpid()
+        self.pid = os.getpid()
         self._guard: LogGuard | None = None
         self._database = sqlite3.connect(
             path, timeout=0.25, isolation_level=None, check_same_thread=False
@@ -68,12 +70,12 @@ class Writer:
         self._execute(f"PRAGMA wal_autocheckpoint = {_MOST_PAGES_IN_THE_LOG}")
         # A commit to the write-ahead log does not wait for the disk, yet a power cut cannot damage
         # the file. But the log's index is shared memory, which machines cannot share.
-        has_log = not is_on_network(path)
-        for statement in _switch_to("WAL") if has_log else _ROLLBACK_JOURNAL:
+        self.has_log = not is_on_network(path)
+        for statement in _switch_to("WAL") if self.has_log else _ROLLBACK_JOURNAL:
             self._execute(statement)
         if settings is not None:
             self._create(settings)
-        if has_log:
+        if self.has_log:
             self._execute("PRAGMA user_version")  # the first read opens the log
             self._guard = LogGuard(path)
 
@@ -88,7 +90,7 @@ class Writer:
 
     def _execute(self, statement: str, values: Row = ()) -> None:
         deadline = None
-        while self.error is None and self._pid == os.getpid():
+        while self.error is None and self.pid == os.getpid():
             try:
                 self._database.execute(statement, values)
                 return
@@ -111,7 +113,7 @@ class Writer:
 
     def put_all(self, table: str, rows: list[Row]) -> None:
         """Write all of some rows or none. A commit costs several times as much as a row."""
-        if len(rows) == 1 or self._database.in_transaction:
+        if len(rows) < 2 or self._database.in_transaction:
             for row in rows:
                 self.put(table, *row)
         else:
@@ -139,7 +141,7 @@ class Writer:
 
     def close(self) -> None:
         """Leave a single file, unless the disk is full or somebody is reading it."""
-        if self._pid != os.getpid():
+        if self.pid != os.getpid():
             return  # a forked child is unwinding through its parent's run
         with contextlib.ExitStack() as steps, contextlib.suppress(sqlite3.Error):
             if self._guard is not None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from basin._typing import Vector
 from basin.evaluation.batch import Batch, Failure, Task
+from basin.evaluation.spool import Spool
 from basin.evaluation.values import ReturnValueError
 
 #: A batch, a row of it whose call has ended, and the failure if it was rejected.
@@ -24,12 +25,15 @@ class Evaluator(ABC):
         workers: How many points it can evaluate at once.
         listener: If set, it is told of the rows that have got their value or been rejected, before
             their workers begin other calls. Rows that end together come in one list.
+        spool_for: If set, it may give a file in which workers can leave a batch's costs. A worker
+            then goes on at once, and the listener hears of those rows later.
         is_optional: If set, it says which points a run can do without. An ``ArithmeticError`` or
             a ``ValueError`` at one of them rejects it, as ``reject`` would.
     """
 
     workers = 1
     listener: Callable[[list[Ended]], None] | None = None
+    spool_for: Callable[[Batch], Spool | None] | None = None
     is_optional: Callable[[Vector], bool] | None = None
 
     def __init__(self, reject: bool) -> None:

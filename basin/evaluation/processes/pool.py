@@ -44,6 +44,7 @@ class ProcessPool(Pool):
         self._group = WorkerGroup()
         self._shared: SharedBatch | None = None
         self._posted: Batch | None = None
+        self._spool: tuple[object, ...] | None = None
         self._next_check = self._last_awake = 0.0
         # Per point, and under None for the workers that had not yet begun one.
         self._signals: Counter[Job | None] = Counter()
@@ -79,14 +80,16 @@ class ProcessPool(Pool):
 
     def _enqueue(self, batch: Batch) -> None:
         count, n = batch.points.shape
-        # A listener must have heard of a worker's point before that worker begins another.
-        if count < 2 or batch.task.vectorized or self.listener is not None:
+        is_shared = count > 1 and not batch.task.vectorized
+        spool = self.spool_for(batch) if is_shared and self.spool_for else None
+        # Without a spool, a listener must hear of a worker's point before that begins another.
+        if not is_shared or (self.listener is not None and spool is None):
             super()._enqueue(batch)
             return
         shared = self._shared
         if shared is None or len(shared.points) < count or shared.points.shape[1] != n:
             shared = self._shared = SharedBatch(count, n)
-        self._posted = batch
+        self._posted, self._spool = batch, spool and tuple(spool)
         shared.post(batch.points)
 
     def _dispatch(self) -> None:
@@ -106,7 +109,7 @@ class ProcessPool(Pool):
                 open_rows -= 1
                 worker.phase = "working"
                 worker.attach(shared)
-                worker.send("work_through", batch.task.name, shared.posting)
+                worker.send("work_through", batch.task.name, shared.posting, self._spool)
             else:
                 break
 
@@ -155,7 +158,8 @@ class ProcessPool(Pool):
             assert self._shared is not None
             self._shared.close_row(content[0])
             self._settle_row(content[0], unpack_outcome(Outcome(*content[1])))
-            return True
+            if (kind := content[2]) == "working":
+                return True
         job, worker.job = worker.job, None
         spent = kind == "spent" or (kind == "done" and content[1])
         worker.phase, worker.warm = "spent" if spent else "idle", False
@@ -170,6 +174,9 @@ class ProcessPool(Pool):
         if shared and batch and (rows := shared.take_costed()):
             batch.values[rows] = shared.costs[rows]
             batch.started += len(rows)
+            if self.listener is not None:
+                self._ended += [(batch, row, None) for row in rows]
+                self._tell_listener()
 
     def _settle_row(self, row: int, outcome: Outcome) -> None:
         assert self._posted is not None

@@ -28,6 +28,7 @@ from basin.evaluation.pool import Outcome, attempt
 from basin.evaluation.processes.leaks import LeakCheck
 from basin.evaluation.processes.shared_batch import SharedBatch
 from basin.evaluation.serialization import pack_outcome, unpack_tasks
+from basin.evaluation.spool import Spool, writing
 
 
 def serve(connection: Connection, lifeline: Connection) -> None:
@@ -134,23 +135,32 @@ class _Server:
         self._calls_left -= 1
         return self._calls_left <= 0 or self._within_run.has_leaked()
 
-    def work_through(self, name: str, posting: int) -> None:
-        """Evaluate rows of the shared batch until none is open."""
+    def work_through(self, name: str, posting: int, spool: tuple[str, bytes] | None) -> None:
+        """Evaluate rows of the shared batch until none is open.
+
+        With a ``spool``, stop at an outcome that is not in it, which the parent must store first.
+        """
         shared, task, pid = self._shared, self._tasks[name], self._pid
         assert shared is not None
-        row, spent = -1, False
-        while not spent and (row := shared.claim(posting, row + 1, pid)) >= 0:
-            outcome = _attempt(task, shared.points[row : row + 1])
-            if task.scalar and outcome.kind == "values" and isinstance(outcome.content[0], float):
-                if not shared.leave_cost(row, pid, outcome.content[0]):
+        row, phase = -1, "working"
+        with writing(Spool(*spool)) if spool else contextlib.nullcontext() as put:
+            while phase == "working" and (row := shared.claim(posting, row + 1, pid)) >= 0:
+                outcome = _attempt(task, shared.points[row : row + 1], recorded=bool(spool))
+                cost = outcome.content[0] if task.scalar and outcome.kind == "values" else None
+                if isinstance(cost, float) and (put is None or put(row, shared.points[row], cost)):
+                    if not shared.leave_cost(row, pid, cost):
+                        return
+                    phase = "spent" if self._is_spent_by_call() else phase
+                elif shared.announce(row, pid):
+                    phase = "spent" if self._is_spent_by_call() else "idle" if spool else phase
+                    _flush()
+                    self.answer("row", row, tuple(outcome), phase)
+                    if phase != "working":
+                        return
+                else:
                     return
-            elif shared.announce(row, pid):
-                self.answer("row", row, tuple(outcome))
-            else:
-                return
-            spent = self._is_spent_by_call()
         _flush()
-        self.answer("spent" if spent else "idle")
+        self.answer("spent" if phase == "spent" else "idle")
 
 
 def _attempt(task: Task, points: Matrix, recorded: bool = False) -> Outcome:
