@@ -105,7 +105,7 @@ def cost(x):
     time.sleep(0.1)
     return x @ x
 
-options = {"checkpoint": "run.db"} if sys.argv[1] == "by message" else {}
+options = {"asynchronous": True} if sys.argv[1] == "by message" else {}
 result = basin.minimize(cost, [1.0], max_iter=1, n_jobs=2, eval_timeout=4, **options)
 """
 

@@ -269,10 +269,14 @@ cdef class Interpolant:
         cdef double* columns = matrix(space, n + 1, n)  # of R⁻¹, less the directions found
         cdef double* parts = columns + n * n
         cdef double* unit
+        cdef const double* triangle = matrix(self.factor, n + 1, n + 1)
         fill(columns, 0, n * n)
         for j in range(n):
-            columns[j * n + j] = 1
-            triangular.solve(matrix(self.factor, n + 1, n + 1), n + 1, columns + j * n)
+            unit = columns + j * n
+            unit[j] = 1
+            for k in range(j, -1, -1):  # below row j the column stays 0
+                unit[k] /= triangle[k * (n + 1) + k]
+                add_multiple(unit, -unit[k], triangle + k * (n + 1), k)
         for k in range(number):
             unit = matrix(directions, number, n) + k * n
             for j in range(n):
