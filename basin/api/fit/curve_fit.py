@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +17,8 @@ from basin.api.fit.least_squares import least_squares
 from basin.api.fit.observations import holds_dates, observations
 from basin.api.variables import named_variables, read_start
 from basin.framework.result import Result
+
+_NAMES: WeakKeyDictionary[Any, dict[Any, list[str] | None]] = WeakKeyDictionary()
 
 
 def curve_fit(
@@ -104,7 +107,7 @@ def curve_fit(
         named_jac = WithKeywords.of("jac", jac, *call) if callable(jac) else jac
         curve: Curve = named(WithKeywords.of("model", model, *call), named_jac, *data)
     else:
-        curve, names = plain(model, jac, *data), _names_in_signature(model, p0.size, extra)
+        curve, names = plain(model, jac, *data), _names_of(model, p0.size, extra)
         if options.get("names") is None:
             options["names"] = names
     residual: Callable[..., Any] = curve.residual
@@ -143,6 +146,16 @@ def _count_of_parameters(model: Callable[..., Any], extra: int, bounds: Any) -> 
             "p0 is needed, as the model's signature does not tell how many parameters it has"
         )
     return bounded
+
+
+def _names_of(model: Callable[..., Any], n: int, extra: int) -> list[str] | None:
+    """Those in the signature, which takes a tenth of a small fit to read, and so is kept."""
+    if not inspect.isfunction(model):
+        return _names_in_signature(model, n, extra)
+    known, key = _NAMES.setdefault(model, {}), (n, extra, model.__code__)
+    if key not in known:
+        known[key] = _names_in_signature(model, n, extra)
+    return known[key]
 
 
 def _names_in_signature(model: Callable[..., Any], n: int, extra: int) -> list[str] | None:
