@@ -14,6 +14,7 @@ add to K. With K = L Lᵀ, orthogonalising [L⁻¹S, L⁻¹] against its first b
 cimport cython
 cimport numpy as cnp
 from libc.math cimport INFINITY, NAN, exp, fabs, log, pow, sqrt
+from libc.string cimport memcpy
 from scipy.linalg.cython_blas cimport dgemm, dsyrk, dtrsm
 from scipy.linalg.cython_lapack cimport dpotrf
 
@@ -208,7 +209,7 @@ cdef class Interpolant:
         """The models' residuals at x + ``step``, with λ = ZᵀZ d."""
         cdef Py_ssize_t i, count = self.count, n = self.n, m = self.m
         cdef cnp.ndarray shift = self.scaled(step), space = new_vector(count)
-        cdef cnp.ndarray predicted = self.evaluated.copy()
+        cdef cnp.ndarray predicted = new_vector(m)
         cdef double* s = vector(shift, n)
         cdef double* mixed = vector(space, count)
         cdef double* out = vector(predicted, m)
@@ -217,6 +218,7 @@ cdef class Interpolant:
         cdef double* weights = matrix(self.weights, count, n)
         cdef double* changes = matrix(self.changes, count, m)
         cdef double share
+        memcpy(out, vector(self.evaluated, m), m * sizeof(double))
         fill(mixed, 0, count)
         for i in range(count):
             share = long_dot(shifts + i * n, s, n)
@@ -299,11 +301,14 @@ cdef class Interpolant:
         Without point i, that grows by ‖wᵢ‖² / ‖zᵢ‖², so one that g needs is never among them.
         """
         cdef Py_ssize_t i, worst, count = self.count, n = self.n
-        cdef cnp.ndarray left = self.columns[n:].copy(), shares = self.weights.copy()
+        cdef cnp.ndarray left = new_matrix(count, count), shares = new_matrix(count, n)
         cdef double* z = matrix(left, count, count)
         cdef double* w = matrix(shares, count, n)
         cdef double loss, least, part, norm
         cdef list chosen = []
+        cdef const double* columns = matrix(self.columns, n + count, count)
+        memcpy(z, columns + n * count, count * count * sizeof(double))
+        memcpy(w, matrix(self.weights, count, n), count * n * sizeof(double))
         while len(chosen) < number:
             worst, least = -1, INFINITY
             for i in range(count):

@@ -8,6 +8,7 @@ from basin._core.least_squares.dense_model import DenseModel
 from basin._core.least_squares.interpolant import Interpolant, rescale_region
 from basin._core.least_squares.linear_model import half_squared_norm, length_of
 from basin._core.least_squares.region import moved
+from basin._core.runtime.calls import all_finite
 from basin._typing import Vector
 from basin.framework.differences.step_sizes import DOUBLE
 from basin.framework.record import Record
@@ -142,7 +143,7 @@ class Model:
         scale, box = self._around.scale, self._box
         free = centre.size - (0 if box is None else int(box.fixed.sum()))
         steps = distance * self.interpolant.least_certain(min(count, free))[0] / scale
-        steps[steps @ self.full.gradient > 0] *= -1
+        np.negative(steps, out=steps, where=(steps @ self.full.gradient > 0)[:, np.newaxis])
         first, second = centre + steps, centre - steps
         if box is not None:
             low, high = (centre + 0.9 * (bound - centre) for bound in (box.lower, box.upper))
@@ -152,5 +153,5 @@ class Model:
                 for side in (first, second)
             )
             first, second = np.where(2 * ahead < behind, [second, first], [first, second])
-        points = [*first, *second][:count]
-        return [point for point in points if (point != centre).any() and np.isfinite(point).all()]
+        points, at = np.concatenate((first, second))[:count], centre.tolist()
+        return [point for point in points if point.tolist() != at and all_finite(point)]
