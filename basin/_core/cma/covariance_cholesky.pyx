@@ -29,13 +29,19 @@ cdef class CholeskyCovariance(FullCovariance):
     # During a factorisation: how many pivots are known, or more than n once one has failed.
     cdef int64_t pivots
     cdef double[::1] row_scales
+    # A history asks for the axes after every generation, and they change only with the factor.
+    cdef object axes
+    cdef bint axes_are_known
 
     def __init__(self, Py_ssize_t n):
         FullCovariance.__init__(self, n)
         self.row_scales = np.empty(n)
 
     def axis_lengths(self):
-        return np.linalg.svd(self.factor.base[:, : self.n], compute_uv=False)[::-1].copy()
+        if not self.axes_are_known:
+            self.axes = np.linalg.svd(self.factor.base[:, : self.n], compute_uv=False)[::-1]
+            self.axes_are_known = True
+        return self.axes.copy()
 
     cdef Py_ssize_t rows_within(self, Py_ssize_t columns) noexcept nogil:
         return min(columns, self.n)
@@ -49,7 +55,7 @@ cdef class CholeskyCovariance(FullCovariance):
 
     cdef bint factorize(self) noexcept nogil:
         cdef Py_ssize_t n = self.n
-        self.condition, self.pivots = 1, 0
+        self.condition, self.pivots, self.axes_are_known = 1, 0, False
         in_parallel(factorize_panel, <void*> self, (n - 1) // PANEL + 1, n / 6.0 * n * n)
         return self.pivots == n
 

@@ -137,12 +137,14 @@ class ProcessPool(Pool):
         if self._timeout is not None:
             self._discount_suspension(now)
             self._end_overdue(now - self._timeout)
-        if now > self._next_check:
+        if is_due := now > self._next_check:
             self._next_check = now + _SECONDS_BETWEEN_CHECKS
             for worker in self._group.members:
                 if not worker.process.is_alive():
                     self._remove_dead(worker)
-        self._take_costs()
+        # Costs are safe in the spool, and the listener stores many more quickly than each alone.
+        if is_due or self._spool is None or not self.busy:
+            self._take_costs()
 
     def _read(self, worker: Worker) -> bool:
         """Act on one message. False if the worker has died."""

@@ -54,6 +54,7 @@ def test_fed_the_same_samples_it_follows_the_numpy_reference(form, n, generation
 @pytest.mark.parametrize("n", [1, 2, 7, 8, 9, 24, 25, 33, 50, 96, 97, 128])
 def test_the_factor_reproduces_the_covariance_and_whitening_undoes_it(form, n):
     distribution = Distribution(form, 6, True, np.zeros(n))
+    assert (distribution.covariance.axis_lengths() == 1).all()
     distribution.covariance.start_from(spd(n))
     axes = distribution.unwhiten(np.eye(n))
     np.testing.assert_allclose(axes.T @ axes, spd(n), atol=1e-12)
