@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from basin import _checks
-from basin._core.runtime.calls import copy_of
 from basin._typing import Matrix, Vector
 from basin.evaluation.values import ReturnValueError, as_matrix, as_parts, describe, real_array
 
@@ -83,10 +82,7 @@ class Errors:
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """The functions of the parameters that ``least_squares`` needs. It is sent to workers whole.
-
-    They unpack ``parameters.flat``, since iterating over an array ends with a slow exception.
-    """
+    """The functions of the parameters that ``least_squares`` needs. It is sent to workers whole."""
 
     model: Callable[..., Any]
     jac: Any
@@ -95,7 +91,7 @@ class Curve:
     errors: Errors
 
     def residual(self, parameters: Vector, *args: Any) -> Vector:
-        values, ydata = self.model(self._xdata(), *parameters.flat, *args), self.ydata
+        values, ydata = self.model(self._xdata(), *parameters, *args), self.ydata
         plain = type(values) is np.ndarray and values.dtype is ydata.dtype
         if plain and values.shape == ydata.shape and self.errors.deviations is None:
             return values - ydata
@@ -108,16 +104,16 @@ class Curve:
         return self._misfit(values, (len(points), *self.ydata.shape))
 
     def jacobian(self, parameters: Vector, *args: Any) -> Any:
-        return self._slopes(self.jac(self._xdata(), *parameters.flat, *args), parameters.size)
+        return self._slopes(self.jac(self._xdata(), *parameters, *args), parameters.size)
 
     def residual_and_jacobian(self, parameters: Vector, *args: Any) -> tuple[Vector, Any]:
-        both = self.model(self._xdata(), *parameters.flat, *args)
+        both = self.model(self._xdata(), *parameters, *args)
         values, jacobian = as_parts(both, "values", "Jacobian")
         return self._misfit(values, self.ydata.shape), self._slopes(jacobian, parameters.size)
 
     def _xdata(self) -> Any:
         """A model may overwrite its argument."""
-        return copy_of(self.xdata) if type(self.xdata) is np.ndarray else self.xdata
+        return self.xdata.copy() if type(self.xdata) is np.ndarray else self.xdata
 
     def _misfit(self, returned: Any, shape: tuple[int, ...]) -> Any:
         values = returned
