@@ -149,6 +149,16 @@ def storing() -> None:
     print_table(["run", "without a file", "with", "difference"], rows)
 
 
+def reading() -> None:
+    """``load_run(path).costs`` for a file of 100,000 evaluations, its checks included."""
+    options = {"popsize": 10, "restarts": "bipop", "max_restarts": 10**6, "seed": 1}
+    with checkpoint_if(True) as path:
+        assert path is not None
+        made = basin.minimize(_rugged, np.ones(N), max_evals=10**5, checkpoint=path, **options).nfev
+        taken = statistics.median(seconds(lambda: basin.load_run(path).costs) for _ in range(5))
+    print_table(["evaluations", "µs for each"], [(made, 1e6 * taken / made)])
+
+
 def interrupt() -> None:
     """From Ctrl-C until the caller has control, during evaluations of 5 s."""
     signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -197,7 +207,18 @@ def _rugged(x: np.ndarray) -> float:
 
 
 # Memory comes first, before other parts have left their workers warm.
-PARTS = (memory, dispatch, speedup, heavy, sleeping, uneven, checkpoint, storing, interrupt)
+PARTS = (
+    memory,
+    dispatch,
+    speedup,
+    heavy,
+    sleeping,
+    uneven,
+    checkpoint,
+    storing,
+    reading,
+    interrupt,
+)
 
 if __name__ == "__main__":
     known = {part.__name__: part for part in PARTS}

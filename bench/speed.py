@@ -172,18 +172,25 @@ def threads() -> None:
 
 
 def two_cores() -> None:
-    print("Milliseconds of a generation outside the evaluations, with n_jobs=2\n")
+    print("Milliseconds from one generation's evaluations to the next's, with n_jobs=2\n")
 
     def own_time(n: int, cores: int) -> float:
         """Two workers in both cases, so that only the kernels' threads differ."""
         start = basin.CmaEsState(np.zeros(n))
-        solver, limit = basin.CmaEs(1, evaluate_mean=False), [basin.MaxIter(80)]
-        problem, waits = basin.Problem(_Trivial()), []
+        solver, limit = basin.CmaEs(1, evaluate_mean=False), [basin.MaxIter(120)]
+        problem = basin.Problem(_Trivial())
         executor = basin.Executor(problem, solver, start, terminate_on=limit, n_jobs=2)
         pool: Any = problem.evaluator
-        pool.cores, evaluate = cores, pool.evaluate
-        pool.evaluate = lambda batch: waits.append(seconds(lambda: evaluate(batch)))
-        return (seconds(executor.run) - sum(waits)) / len(waits) * 1e3
+        pool.cores, evaluate, begins, ends = cores, pool.evaluate, [], []
+
+        def timed(batch: object) -> None:
+            begins.append(perf_counter())
+            evaluate(batch)
+            ends.append(perf_counter())
+
+        pool.evaluate = timed
+        executor.run()
+        return float(np.mean(np.subtract(begins[1:], ends[:-1]))) * 1e3
 
     rows = []
     for n in (400, 1000, 2000):
