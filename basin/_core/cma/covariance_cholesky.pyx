@@ -55,13 +55,16 @@ cdef class CholeskyCovariance(FullCovariance):
 
     cdef bint factorize(self) noexcept nogil:
         cdef Py_ssize_t n = self.n
+        cdef double products = n / 6.0 * n * n
         self.condition, self.pivots, self.axes_are_known = 1, 0, False
-        in_parallel(factorize_panel, <void*> self, (n - 1) // PANEL + 1, n / 6.0 * n * n)
+        in_parallel(factorize_panel, <void*> self, max((n + PANEL // 2) // PANEL, 1), products)
         return self.pivots == n
 
     cdef void factorize_columns(self, Py_ssize_t left) noexcept nogil:
         """One panel, by blocks of rows. A block needs its pivots from the panel that has them."""
-        cdef Py_ssize_t end = min(left + PANEL, self.n), first = 0, last, start, i
+        cdef Py_ssize_t first = 0, last, start, i
+        # The last panel takes any remainder that is less than half of one.
+        cdef Py_ssize_t end = left + PANEL if self.n - left >= PANEL + PANEL // 2 else self.n
         cdef Py_ssize_t right = end if end < self.n else self.width
         while first < end:
             last, start = min(first + BLOCK, end), max(first, left)

@@ -51,7 +51,7 @@ def test_fed_the_same_samples_it_follows_the_numpy_reference(form, n, generation
 
 
 @pytest.mark.parametrize("form", FULL)
-@pytest.mark.parametrize("n", [1, 2, 7, 8, 9, 24, 25, 33, 50, 96, 97, 128])
+@pytest.mark.parametrize("n", [1, 2, 7, 8, 9, 24, 25, 33, 50, 128, 143, 144])
 def test_the_factor_reproduces_the_covariance_and_whitening_undoes_it(form, n):
     distribution = Distribution(form, 6, True, np.zeros(n))
     assert (distribution.covariance.axis_lengths() == 1).all()
