@@ -88,11 +88,14 @@ class Writer:
             for name, value in settings.items():
                 self.put("settings", name, json.dumps(value))
 
-    def _execute(self, statement: str, values: Row = ()) -> None:
+    def _execute(self, statement: str, rows: list[Row] | None = None) -> None:
         deadline = None
         while self.error is None and self.pid == os.getpid():
             try:
-                self._database.execute(statement, values)
+                if rows is None:
+                    self._database.execute(statement)
+                else:
+                    self._database.executemany(statement, rows)
                 return
             except (sqlite3.Error, OverflowError) as error:
                 # The wait is here and not in SQLite, where Ctrl-C could not end it.
@@ -109,17 +112,13 @@ class Writer:
 
     def put(self, table: str, *row: Any) -> None:
         """Write a row, in place of any with the same key."""
-        self._execute(_INSERT[table], (*row, checksum(row)))
+        self.put_all(table, [row])
 
     def put_all(self, table: str, rows: list[Row]) -> None:
         """Write all of some rows or none. A commit costs several times as much as a row."""
-        if len(rows) < 2 or self._database.in_transaction:
-            for row in rows:
-                self.put(table, *row)
-        else:
-            with self.together():
-                for row in rows:
-                    self.put(table, *row)
+        is_atomic = len(rows) < 2 or self._database.in_transaction
+        with contextlib.nullcontext() if is_atomic else self.together():
+            self._execute(_INSERT[table], [(*row, checksum(row)) for row in rows])
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
