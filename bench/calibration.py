@@ -1,7 +1,7 @@
 """Fits from ranges alone, and confidence intervals beside lmfit's and the truth.
 
-Run it as ``python -m bench.calibration``, with any of ``starts``, ``lynx``, ``nist`` and
-``coverage`` to run only those parts.
+Run it as ``python -m bench.calibration``, with any of ``starts``, ``lynx``, ``search``, ``nist``
+and ``coverage`` to run only those parts.
 """
 
 import statistics
@@ -62,6 +62,21 @@ def searches(*families: Family) -> None:
     print_table(header, [(family.__name__, *search(family, SEEDS)) for family in families])
 
 
+def scalar_search(is_centred: bool, seeds: Iterable[int] = range(10)) -> tuple[int, float]:
+    """How often ``basin.search`` gets the lynx and hare model's sum of squares to 595, and when.
+
+    The box is a factor of five around the guess, or else around a point up to a factor of two off.
+    """
+    reached = []
+    for seed in seeds:
+        shifts = np.random.default_rng(seed).uniform(-1, 1, lotka_volterra.GUESS.size)
+        centre = lotka_volterra.GUESS * (1 if is_centred else 2**shifts)
+        options: dict[str, Any] = {"max_evals": BUDGET, "target": 595, "seed": seed}
+        found = basin.search(lotka_volterra.sum_of_squares, np.outer(centre, [0.2, 5]), **options)
+        reached += [found.nfev] * (found.fun <= 595)
+    return len(reached), float(statistics.median(reached or [np.nan]))
+
+
 def lmfit_intervals(problem: nist.NistProblem, residual: Counted) -> Array | None:
     """lmfit's 95% profile intervals from the certified values, or None if it finds none."""
     import lmfit
@@ -109,6 +124,10 @@ def main(parts: list[str]) -> None:
         searches(calibration.damped_sinusoid, calibration.three_peaks)
     if "lynx" in parts:
         searches(lynx_and_hare)
+    if "search" in parts:
+        boxes = {"around the guess": True, "shifted": False}
+        rows = [(name, *scalar_search(is_centred)) for name, is_centred in boxes.items()]
+        print_table(("box", "of 10 seeds, reached", "first at"), rows)
     if "nist" in parts:
         header = "NIST", "difference, % of width", "evaluations", "lmfit's"
         print_table(header, map(beside_lmfit, nist.NAMES))
@@ -122,4 +141,4 @@ def main(parts: list[str]) -> None:
 
 if __name__ == "__main__":
     with warnings.catch_warnings(action="ignore"):  # the models overflow at wild points
-        main(sys.argv[1:] or ["starts", "lynx", "nist", "coverage"])
+        main(sys.argv[1:] or ["starts", "lynx", "search", "nist", "coverage"])
