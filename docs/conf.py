@@ -10,7 +10,6 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tools"))
 project = html_title = "basin"
 release = basin.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_basin"]
-exclude_patterns = ["portfolio.md"]
 nitpicky = True
 smartquotes_action = "D"  # dashes only
 myst_heading_anchors = 3

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from basin.framework.evidence.optional import optional_points
-from basin.framework.problem.budget import BudgetSpentError
 from basin.framework.problem.problem import Problem
 from basin.sampling.candidates import Candidates, join
 from basin.sampling.state import SamplerState
@@ -40,17 +39,14 @@ def drive_asynchronously(
     out = state.in_flight = {key: each for key, each in state.in_flight.items() if key in tickets}
     while True:
         while problem.in_flight < problem.evaluator.workers:
+            if problem.in_flight and problem.counts.nfev >= problem.max_nfev:
+                break
             candidate, mean = sampler.ask(solver, 1) if mean is None else mean, None
             if not len(candidate):
                 break
             penalties = candidate.result_penalties()
             penalty = 0.0 if penalties is None else penalties.item()
-            try:
-                out[problem.submit(candidate.points[0], penalty)] = candidate
-            except BudgetSpentError:
-                if not problem.in_flight:
-                    raise
-                break
+            out[problem.submit(candidate.points[0], penalty)] = candidate
         if any(each.optional is not None for each in out.values()):
             with _sparing(problem, join(list(out.values()))):
                 ticket, cost, values = problem.collect()

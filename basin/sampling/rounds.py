@@ -145,6 +145,9 @@ class Rounds(Sampler):
                 break
             parts.append((member, part))
             room -= len(part.points)
+        if room > 0 and not (parts or self.out or self.parts) and self.known and self.known.out:
+            self.known.out.clear()  # runs that have ended had claimed the last points of a lattice
+            return self._gather(solver, room, singly)
         return parts
 
     def _taken_apart(self) -> list[Candidates]:
@@ -176,7 +179,7 @@ class Rounds(Sampler):
         row, standing = best_of(told)
         is_best = standing < self.archive.standing and self.archive.consider(told)
         self.archive.add(told)
-        if member is None and self.known is not None:
+        if self.known is not None and (member is None or member.has_ended):
             self.known.keep(told)
         if member is not None and standing < member.standing:
             member.x, member.standing = told.points[row].copy(), standing

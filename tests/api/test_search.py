@@ -333,3 +333,61 @@ def test_ask_and_tell_gives_any_number_of_points_while_others_are_out(kind):
         while len(out) > 6 and not search.stop():
             search.tell(x := out.pop(random.integers(len(out))), bowl(x))
     assert search.result.fun - 0.36 * ("constraints" in options) < 0.3
+
+
+def odd_problem(random):
+    """A box and a function with some of: fixed and integer variables, odd units, failures."""
+    n = int(random.choice([1, 2, 3, 5]))
+    units = 10.0 ** random.choice([-9, 0, 0, 0, 12], n)
+    lower = random.choice([-3.0, 0.0, 0.1], n)
+    upper = lower + random.choice([0.0, 1.0, 4.0, 40.0], n)
+    whole = (random.random(n) < random.choice([0, 0.5, 1])) & (units == 1) & (lower != 0.1)
+    shape = [sphere, rastrigin, lambda x: 1.0, lambda x: np.floor(x).sum(), lambda x: 1e300 * x[0]]
+    shape, wall = shape[random.integers(5)], random.choice([np.inf, np.inf, 0.5])
+
+    def function(x):
+        return np.nan if x[-1] / units[-1] > lower[-1] + wall else shape(x / units - 0.7)
+
+    options = {"integrality": whole, "noisy": random.random() < 0.25}
+    if random.random() < 0.4:
+        kind = "eq" if random.random() < 0.3 else "ineq"
+        options["constraints"] = {"type": kind, "fun": lambda x: (x / units).sum() - 0.5}
+    return function, np.column_stack([lower * units, upper * units]), options
+
+
+@pytest.mark.parametrize("seed", [*range(40), 321])
+def test_the_contracts_hold_on_odd_problems(seed):
+    random = np.random.default_rng(seed)
+    function, bounds, options = odd_problem(random)
+    budget, size = int(random.choice([1, 7, 60, 350])), int(random.choice([1, 3, 50]))
+    options |= {"max_evals": budget, "batch_size": size, "asynchronous": random.random() < 0.2}
+    result = basin.search(recorder := Recorder(function), bounds, seed=seed, **options)
+
+    points, whole = np.array(recorder.points), options["integrality"]
+    assert result.nfev == len(points) <= budget
+    assert result.nfev == budget or result.reason is not TerminationReason.MAX_COST_EVALS
+    assert ((bounds[:, 0] <= points) & (points <= bounds[:, 1])).all()
+    np.testing.assert_array_equal(points[:, whole], np.rint(points[:, whole]))
+    if (whole | (bounds[:, 0] == bounds[:, 1])).all() and not options["noisy"]:
+        assert len(np.unique(points, axis=0)) == len(points)
+    if result.success:
+        assert (points == result.x).all(axis=1).any()
+        assert result.fun == function(result.x)
+        assert result.constraint_violation <= 1e-8
+    else:
+        assert "constraints" in options or np.isnan(recorder.values).all()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_integer_that_is_tied_to_reals_by_constraints(seed):
+    """Each whole x[0] has a minimum of its own, in a corner of the constraints."""
+    limits = {
+        "type": "ineq",
+        "fun": lambda x: [0.1 - x[1] + 0.8 * x[0], 0.1 + x[1] - 0.8 * x[0], x[1] * x[2] - 90],
+    }
+    options = {"integrality": [True, False, False], "constraints": limits, "seed": seed}
+    result = basin.search(
+        lambda x: x[1] + x[2], [(0, 60), (0, 50), (0, 50)], max_evals=900, **options
+    )
+    assert result.x[0] == 12
+    assert result.fun == pytest.approx(9.5 + 90 / 9.5, abs=1e-5)

@@ -64,7 +64,7 @@ class Reevaluation(Record):
         self.popsize, self.values = len(points), None
 
     def wanted(self) -> Indices:
-        rows = np.r_[: self.popsize, : max(1, self.popsize // 40)]
+        rows = np.r_[: self.popsize, : repeats_in(self.popsize)]
         return rows if self.values is None else rows[:0]
 
     def record(self, rows: Indices, values: Vector) -> None:
@@ -92,6 +92,11 @@ class Reevaluation(Record):
             sampler.distribution.mean_rate = self.first_popsize / sampler.popsize
             sampler.history.forget()
             self.levels = []
+
+
+def repeats_in(popsize: int) -> int:
+    """How many points of a generation are evaluated twice."""
+    return max(1, popsize // 40)
 
 
 def _span(sampler: Any) -> int:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from basin._typing import Vector
+from basin._typing import Matrix, Vector
 from basin.framework.problem.constraints import FEASIBILITY_TOLERANCE
 from basin.framework.termination import Stop
 from basin.sampling.candidates import Candidates
@@ -37,10 +37,18 @@ _PATIENCE, _SETTLED = 5, 0.1
 class DescentRegime(Regime):
     """Descents, the first from the best point, for basins that have no trend between them.
 
-    A descent is of use if it ends no higher than the other regimes have got.
+    A descent is of use if it ends no higher than the other regimes have got. With integers,
+    most start at a neighbour of the best point.
+
+    Attributes:
+        tried: The integers of those neighbours.
     """
 
     multiplies, seconds = True, 3e-4
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.tried: set[bytes] = set()
 
     def weight(self, plan: "Plan") -> float:
         first = plan.first
@@ -72,18 +80,30 @@ class DescentRegime(Regime):
         if not (self.runs or self.members) and best is not None:
             share = 1.0 if plan.first.constrained else min(plan.budget / (2 * _QUICK), 1.0)
             return self.descent(plan, best, _FROM_BEST * max(share, 0.1), places)
+        if self.runs % 4 and (x := self._new_neighbour(plan)) is not None:
+            return self.descent(plan, Candidates(x, x), 0.2 * _FROM_BEST, places)
         x = domain.point(self.start(plan, None).mean)[np.newaxis]
         return self.descent(plan, Candidates(x, x), _FROM_ANYWHERE, places)
+
+    def _new_neighbour(self, plan: "Plan") -> Matrix | None:
+        """The best point with one integer moved by 1, whose reals have yet to follow it."""
+        if (lattice := plan.first.lattice) is None:
+            return None
+        x, domain = plan.archive.x, lattice.domain
+        singles = lattice.neighbours(x, 0)[0]
+        for integers in singles[plan.first.random.uniform(len(singles)).argsort()]:
+            if (key := (integers + 0.0).tobytes()) not in self.tried:
+                self.tried.add(key)
+                return domain.outward(lattice.internal(integers[np.newaxis], x, domain.inward(x)))
+        return None
 
     def descent(self, plan: "Plan", point: Candidates, sigma: float, places: int) -> Member:
         """A descent from one point, which may have been evaluated, with first steps of σ."""
         first, x = plan.first, point.points[0].copy()
         steps = first.domain.widen(sigma * plan.magnitudes.scale_at(x))
         # SQP keeps up better with some constraints, so it has every third turn with them.
-        is_modelled = plan.n <= _MOST_INTERPOLATED and not (
-            first.constrained and self.runs % 3 == 1
-        )
-        state = DfoState(x, np.where(steps > 0, steps, 1.0)) if is_modelled else SqpState(x)
+        is_sqp = plan.n > _MOST_INTERPOLATED or (first.constrained and self.runs % 3 == 1)
+        state = SqpState(x) if is_sqp else DfoState(x, np.where(steps > 0, steps, 1.0))
         known = None if point.costs is None else point
         places = min(places, _WIDEST * plan.n)
         margins = _margins(plan) if first.constrained else 0.0
@@ -114,19 +134,16 @@ class PolishRegime(DescentRegime):
     """Near the end of the budget, one descent from the best point.
 
     Attributes:
-        is_due: Whether it has not yet run for this budget.
+        ran_at: The evaluations a variable when it last began. A larger budget has it run again.
     """
 
     multiplies = False
-    is_due = True
+    ran_at = -math.inf
 
     def weight(self, plan: "Plan") -> float:
         # 5n of 50n, and 32n of 2000n. Several points at a time go less far.
-        if (
-            plan.ahead > plan.n * math.sqrt(plan.popsize * plan.budget / 2)
-            or plan.spent < plan.budget / 2
-        ):
-            self.is_due = True  # again, if the run was resumed with a larger budget
+        reserve = min(math.sqrt(plan.popsize * plan.budget / 2), plan.budget / 2)
+        if plan.ahead > reserve * plan.n:
             return 0.0
         if self.members:
             return _POLISH
@@ -135,20 +152,17 @@ class PolishRegime(DescentRegime):
         # A run whose model ranks most points for it is faster than a descent.
         if isinstance(holder, CmaMember) and holder.modelled and not holder.has_ended:
             is_unfinished = holder.modelled.policy.saving < 0.5
-        return URGENT * (self.is_due and is_unfinished and plan.ahead > 3 * plan.n)
+        is_due = self.ran_at < plan.budget - 1.5 * reserve
+        return URGENT * (is_due and is_unfinished and plan.ahead > 3 * plan.n)
 
     def open(self, plan: "Plan", solver: Any, places: int) -> Member:
         first, holder, best = plan.first, plan.holder, plan.archive.best
         assert holder is not None and best is not None
-        self.is_due, self.credit = False, 1.0
-        if (
-            first.constrained
-            or first.lattice is not None
-            or not isinstance(holder.core, CmaSampler)
-        ):
-            return self.descent(
-                plan, best, 0.3 * min(max(holder.history.spread, 1e-7), 0.3), places
-            )
+        self.ran_at, self.credit = plan.spent, 1.0
+        is_plain = not first.constrained and first.lattice is None
+        if not (is_plain and isinstance(holder.core, CmaSampler)):
+            sigma = 0.3 * min(max(holder.history.spread, 1e-7), 0.3)
+            return self.descent(plan, best, sigma, places)
         distribution, known = holder.core.distribution, best.take([0])
         known.internal = first.domain.inward(best.points[0], distribution.mean)[np.newaxis]
         stds = distribution.sigma * distribution.scale

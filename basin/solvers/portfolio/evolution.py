@@ -178,12 +178,14 @@ class DifferenceRegime(Regime):
         seeds: The points of the opening and from elsewhere, which are its first members.
     """
 
-    fills = True
     began_at = 0
 
     def __init__(self) -> None:
         super().__init__()
         self.seeds: list[Candidates] = []
+
+    def fills(self, plan: "Plan") -> bool:
+        return True
 
     def weight(self, plan: "Plan") -> float:
         if not has_opened(plan):

@@ -19,7 +19,7 @@ from basin.sampling.policy import PolicySampler
 from basin.sampling.rounds import Member
 from basin.sampling.sampler import Start
 from basin.sampling.solver import default_popsize
-from basin.solvers.cma.noise import Reevaluation
+from basin.solvers.cma.noise import Reevaluation, repeats_in
 from basin.solvers.cma.sampler import CmaSampler
 from basin.solvers.portfolio.evolution import FIRST_SIGMA, CmaRegime
 from basin.solvers.portfolio.local_search import Projection, bounds_around
@@ -124,14 +124,20 @@ class AveragingRegime(CmaRegime):
     def prepare(self, plan: Plan, solver: Any, member: Any, places: int) -> None:
         """Once noise or ripples have defeated the surrogate, some points are evaluated twice."""
         if member.is_averaging:
+            _fit_to_rounds(member.core, plan.popsize)
             return
         modelled = member.modelled
         if modelled and (modelled.generation is not None or modelled.policy.doubted < _PATIENCE):
             super().prepare(plan, solver, member, places)
             return
-        cma, policy = member.core, Reevaluation(member.core.popsize)
+        _fit_to_rounds(cma := member.core, plan.popsize)
+        policy = Reevaluation(cma.popsize)
         cma.adjustments.append(policy)
         member.inner, member.is_averaging = PolicySampler(cma, policy), True
+
+    def first_of(self, ready: list[Member]) -> Member:
+        """Noise takes one long run, so later ones only get the places that the first leaves."""
+        return min(ready, key=lambda member: member.number)
 
     def verdict(self, plan: Plan, solver: Any, member: Member) -> Stop | None:
         return member.stop(solver)
@@ -152,12 +158,13 @@ class FinalRegime(Regime):
         projected: The point on the constraints that is nearest to the estimate, once it is sought.
     """
 
-    fills = True
-
     def __init__(self) -> None:
         super().__init__()
         self.projected: Vector | None = None
         self.race: Race | None = None
+
+    def fills(self, plan: Plan) -> bool:
+        return True
 
     def estimate(self) -> Estimate | None:
         """The leader of the race, with the means of its values."""
@@ -178,7 +185,8 @@ class FinalRegime(Regime):
 
     def open(self, plan: Any, solver: Any, places: int) -> Member:
         means = [each.x for each in plan.ranked()[:_MOST_RUNS]] or [plan.archive.x]
-        if self._reserves(plan)[1] and self.projected is None:
+        racing, projecting = self._reserves(plan)
+        if projecting and self.projected is None and plan.ahead > racing:
             x = self.projected = means[0]
             steps = plan.first.domain.widen(plan.first.domain.scale)
             sampler: Any = Projection(SqpState(x), bounds_around(x, plan.first), steps, places)
@@ -203,3 +211,11 @@ class FinalRegime(Regime):
         racing = size * math.ceil(min(math.sqrt(whole) + 4, whole / 5) / size)
         projecting = min(6 * (plan.n + 1 + size), whole / 5) if plan.first.constrained else 0
         return racing, projecting
+
+
+def _fit_to_rounds(cma: CmaSampler, size: int) -> None:
+    """Make a generation, with its repeated points, the nearest whole number of rounds."""
+    total = size * max(round((cma.popsize + repeats_in(cma.popsize)) / size), 1)
+    popsize = total - repeats_in(total - repeats_in(total))
+    if size > 1 and cma.popsize != popsize > 3:
+        cma.resize(popsize)

@@ -34,11 +34,13 @@ def has_opened(plan: "Plan") -> bool:
 class RadialRegime(Regime):
     """Fills the box, and then follows a radial-basis model of all regimes' points."""
 
-    fills, seconds = True, 1e-3
+    seconds = 1e-3
+
+    def fills(self, plan: "Plan") -> bool:
+        return not has_opened(plan)
 
     def weight(self, plan: "Plan") -> float:
-        self.fills = not has_opened(plan)
-        if self.fills or (self.members and plan.first.known is not None):
+        if not has_opened(plan) or (self.members and plan.first.known is not None):
             return 1.0
         if self.runs or plan.spent > _TINY:
             return 0.0
@@ -54,7 +56,8 @@ class RadialRegime(Regime):
         if plan.magnitudes.columns.size and known is None:
             shares = np.vstack([np.full(plan.n, 0.5), start.random.uniform((plan.n // 3, plan.n))])
             points = plan.magnitudes.at(shares)
-            sampler.inject(solver, Candidates(points, points))
+            internal = np.array([first.domain.inward(x) for x in points])
+            sampler.inject(solver, Candidates(internal, points))
         if known is not None:
             sampler.inject(solver, known)
             if archive.best is not None and archive.stride > 1:

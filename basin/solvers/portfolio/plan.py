@@ -84,7 +84,7 @@ class Plan(Rounds):
         total = sum(weights.values())
         for order, (regime, weight) in enumerate(weights.items()):
             regime.share = weight / total
-            places = room if regime.fills else min(room, regime.places(self))
+            places = room if regime.fills(self) else min(room, regime.places(self))
             if weight > SPARE:
                 # Against the clock a regime pays for its own time too, so a costly one gets less.
                 price = (1 + regime.seconds / self.pace) / weight

@@ -27,7 +27,6 @@ class Regime(Record):
     """Opens runs of one kind, one after another or side by side, and keeps their account.
 
     Attributes:
-        fills: Whether its batches can have any size, so that it takes what is left of a round.
         multiplies: Whether it opens further runs to use spare places.
         seconds: Roughly its own time for an evaluation.
         clock: Its evaluations, each divided by the weight that it then had.
@@ -38,7 +37,7 @@ class Regime(Record):
         standing: That of its own best point.
     """
 
-    fills = multiplies = False
+    multiplies = False
     seconds = 3e-5
 
     def __init__(self) -> None:
@@ -55,6 +54,10 @@ class Regime(Record):
     def weight(self, plan: "Plan") -> float:
         """Its claim on the budget, apart from its credit. With 0 it rests."""
         raise NotImplementedError
+
+    def fills(self, plan: "Plan") -> bool:
+        """Whether its batch can have any size, so that it takes all that is left of a round."""
+        return False
 
     def earned(self, plan: "Plan") -> float:
         """The credit that counts towards its weight."""
@@ -95,19 +98,21 @@ class Regime(Record):
         self, plan: "Plan", solver: Any, places: int, may_overlap: bool
     ) -> Member | None:
         """A member with a batch to hand out, unless all wait for values and none may be added."""
-        for member in self.members:
-            if member.rest or (
-                may_overlap and member.handed_out and member.inner.takes_substitutes
-            ):
-                return member
-        if not (free := [each for each in self.members if each.batch is None]):
+        ready = [each for each in self.members if _has_points(each, may_overlap)]
+        ready += [each for each in self.members if each.batch is None]
+        if not ready:
             if self.members and not self.multiplies:
                 return None
-            self.members += (free := [self.open(plan, solver, places)])
-        member = free[0]
-        self.prepare(plan, solver, member, places)
-        member.draw(solver)
+            self.members += (ready := [self.open(plan, solver, places)])
+        member = self.first_of(ready)
+        if member.batch is None:
+            self.prepare(plan, solver, member, places)
+            member.draw(solver)
         return member
+
+    def first_of(self, ready: list[Member]) -> Member:
+        """Whose turn it is. Those that have begun a batch are listed first."""
+        return ready[0]
 
     def start(self, plan: "Plan", x: Vector | None, sigma: float = 1.0, popsize: int = 1) -> Start:
         """The start of a run at ``x``, or else at a random point that is unlikely to fail."""
@@ -134,3 +139,9 @@ class Regime(Record):
     def places(self, plan: "Plan") -> int:
         """Its share of a round."""
         return math.ceil(self.share * plan.popsize - 1e-9) or 1
+
+
+def _has_points(member: Member, may_overlap: bool) -> bool:
+    return bool(
+        member.rest or (may_overlap and member.handed_out and member.inner.takes_substitutes)
+    )

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from basin import _checks
 from basin._typing import Matrix
 from basin.framework.problem.problem import Problem
+from basin.framework.termination import Stop
 from basin.sampling.budgets import Budgets
 from basin.sampling.candidates import Candidates
 from basin.sampling.sampler import Sampler, Start
@@ -98,6 +99,13 @@ class Portfolio(SamplingSolver[PortfolioState]):
     def validate(self, problem: Problem, state: PortfolioState) -> None:
         require_moderate(state)
         super().validate(problem, state)
+
+    def next_iter(self, problem: Problem, state: PortfolioState) -> Stop | None:
+        stop = super().next_iter(problem, state)
+        # The executor would wait for the last points too, but not tell the plan their values.
+        while not stop and problem.in_flight and problem.counts.nfev >= problem.max_nfev:
+            stop = super().next_iter(problem, state)
+        return stop
 
     def from_elsewhere(self, state: PortfolioState, points: Matrix) -> Candidates:
         candidates = Candidates(points, points)  # each member has coordinates of its own
