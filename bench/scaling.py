@@ -114,15 +114,33 @@ def rows_of(method: str, usual: Size) -> list[list[object]]:
     return rows
 
 
+def search_row(n: int) -> list[object]:
+    """The time of ``search`` on a rotated Rastrigin function, where no model pays, over 200n."""
+    rotation = np.linalg.qr(np.random.default_rng(n).standard_normal((n, n)))[0]
+
+    def rugged(x: Vector) -> float:
+        turned = rotation @ (x - 1)
+        return float((turned**2 - 10 * np.cos(2 * np.pi * turned)).sum())
+
+    basin.search(rugged, [(-5, 5)] * n, max_evals=3 * n, seed=0)  # which loads the solvers
+    began = process_time()
+    for seed in range(3):
+        basin.search(rugged, [(-5, 5)] * n, max_evals=200 * n, seed=seed)
+    return [n, 1e3 * (process_time() - began) / (600 * n)]
+
+
 def main() -> None:
-    if unknown := set(sys.argv[1:]) - set(CASES):
-        sys.exit(f"there is no method {unknown.pop()!r}: choose from {', '.join(CASES)}")
+    chosen = sys.argv[1:] or [*CASES, "search"]
+    if unknown := set(chosen) - {*CASES, "search"}:
+        sys.exit(f"there is no method {unknown.pop()!r}: choose from {', '.join(CASES)}, search")
     print(hardware(), end="\n\n")
     with threadpool_limits(1):
-        cases = [(method, usual) for method in sys.argv[1:] or CASES for usual in CASES[method]]
-        rows = [row for case in cases for row in rows_of(*case)]
-    header = ["method", "n", "m", "evaluations", "own µs each", "growth", "peak kB", "growth"]
-    print_table(header, rows)
+        cases = [(method, usual) for method in chosen for usual in CASES.get(method, ())]
+        if rows := [row for case in cases for row in rows_of(*case)]:
+            header = ["method", "n", "m", "evaluations", "own µs each", "growth", "peak kB"]
+            print_table([*header, "growth"], rows)
+        if "search" in chosen:
+            print_table(["search, n", "ms an evaluation"], map(search_row, (10, 20, 40, 100)))
 
 
 if __name__ == "__main__":
