@@ -82,9 +82,10 @@ def test_so_it_is_with_a_jacobian(form, name):
 
 
 @DAMPED
-def test_so_it_is_on_a_log_scale_and_with_a_fixed_parameter(method):
+@pytest.mark.parametrize("start", [0.9, 1, 1.1])
+def test_so_it_is_on_a_log_scale_and_with_a_fixed_parameter(method, start):
     _, t, truth = HARD_STARTS["dead decay"]
-    p0 = {name: basin.Parameter(1, log=True) for name in ("a", "tau")}
+    p0 = {name: basin.Parameter(start, log=True) for name in ("a", "tau")}
     for c in (1.0, basin.Parameter(20, fixed=True)):
         result = basin.curve_fit(relaxation, t, relaxation(t, *truth), p0 | {"c": c}, method=method)
         assert_right(result, "lm", truth)

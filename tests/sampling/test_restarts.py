@@ -86,3 +86,10 @@ def test_the_first_of_several_populations_is_the_run_that_one_would_make():
 def test_an_unbounded_objective_is_not_restarted():
     result = basin.minimize(np.sum, [1, 1], seed=1, restarts="ipop", populations=2)
     assert (result.reason, result.state.sampler.begun) == (TerminationReason.UNBOUNDED, 2)
+
+
+@pytest.mark.parametrize("surrogate", [False, True])
+def test_a_batch_size_sets_the_population_and_the_surrogates_batch(surrogate):
+    sizes, _ = batch_sizes(batch_size=24, surrogate=surrogate, restarts="ipop", max_restarts=1)
+    assert set(sizes[:-1]) <= {24, 48}
+    assert (24 if surrogate else 48) in sizes[-5:-1]

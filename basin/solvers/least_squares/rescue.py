@@ -33,6 +33,8 @@ _MOST_ROUNDS, _MOST_STARTS, _MOST_SCANNED, _MOST_SOLVED = 4, 3, 8, 30
 _MOST_EVALUATIONS = 2000
 #: The shares of its size by which a dead parameter is moved, short of its pins.
 _NEAR = (1e-2, 1e-4)
+#: A parameter is far from its start beyond this many times the start's size.
+_FAR = 1e3
 
 
 #: The name of a part of a rescue, and its arguments: "solve" for the linear parameters, "scan"
@@ -265,12 +267,15 @@ def _scan(
         x, moving, from_end, dead, dead or doubt.rank < rescue.rank or not doubt.tied.any()
     )
     _skip_linear(rescue, scan)
-    if from_end and scan.responded:
+    # Interpolation may have carried one beyond the reach of a scan from the end.
+    end, start = (problem.log.space.to_user(each)[moving] for each in (rescue.x, rescue.start))
+    is_far = bool((np.abs(end - start) > _FAR * np.where(start, np.abs(start), 1.0)).any())
+    if scan.responded and (from_end or is_far):
         rescue.inert &= ~moving
     elif from_end:
-        # Only one that other parameters have switched off may look different from the start.
+        # Otherwise only one that others have switched off may look different from the start.
         useless: list[Task] = [("pin", group[0], side) for side in (1, -1) if len(group) == 1]
-        useless += [] if rescue.first_norms[moving].any() else [("scan", False, group)]
+        useless += [] if is_far or rescue.first_norms[moving].any() else [("scan", False, group)]
         rescue.plan = [task for task in rescue.plan if task not in useless]
     rescue.start_scanned |= not from_end
     if state.best_cost < 0.1 * rescue.cost:  # there is no need to look further

@@ -26,9 +26,9 @@ URGENT = 100.0
 
 
 def has_opened(plan: "Plan") -> bool:
-    """Whether the radial-basis search has had its time alone, which is at least its design."""
+    """Whether the radial-basis search has had its time alone, and some point has a value."""
     alone = min(0.5 * plan.budget, max(2 * _FOR_RADIAL**2 / plan.budget, 1 + 4 / plan.n))
-    return plan.spent >= alone
+    return plan.spent >= alone and plan.archive.best is not None
 
 
 class RadialRegime(Regime):

@@ -222,3 +222,15 @@ def test_a_notebook_gets_one_output_that_is_replaced_in_place(tmp_path):
     assert (first, set(others)) == ("display_data", {"update_display_data"})
     assert len(others) >= 2
     assert "stopped: reached the limit of 18" in outputs[-1]["content"]["data"]["text/plain"]
+
+
+@pytest.mark.parametrize(
+    ("workers", "batch_size", "is_hinted"),
+    [(16, None, True), (16, "workers", False), (1, None, False)],
+)
+def test_it_says_when_workers_stand_idle_for_want_of_a_batch_size(
+    workers, batch_size, is_hinted, capsys
+):
+    options = {"n_jobs": workers, "backend": "threads", "batch_size": batch_size, "max_iter": 3}
+    basin.minimize(sphere, [1, 1], seed=1, progress=True, **options)
+    assert ("workers stand idle: batch_size=16" in capsys.readouterr().err) is is_hinted

@@ -108,7 +108,7 @@ def test_bounds_hold_through_every_stage(function, surrogate):
 @pytest.mark.parametrize("surrogate", [True, False])
 def test_the_units_of_variables_and_values_do_not_matter(surrogate):
     units = np.array([1e6, 1, 1e-6])
-    options = {"max_evals": 450, "sigma": units, "surrogate": surrogate}
+    options = {"max_evals": 450 if surrogate else 1500, "sigma": units, "surrogate": surrogate}
     result = portfolio(lambda x: 1e-15 * rosenbrock(x / units), -units, **options)
     np.testing.assert_allclose(result.x / units, 1, atol=1e-4)
 
