@@ -141,8 +141,10 @@ class PolishRegime(DescentRegime):
     ran_at = -math.inf
 
     def weight(self, plan: "Plan") -> float:
-        # 5n of 50n, and 32n of 2000n. Several points at a time go less far.
-        reserve = min(math.sqrt(plan.popsize * plan.budget / 2), plan.budget / 2)
+        # A whole descent, if an eighth of the budget pays for it. A large budget spares more,
+        # and several points at a time go less far.
+        longer = min(math.sqrt(plan.popsize * plan.budget / 2), plan.budget / 2)
+        reserve = max(min(_QUICK, plan.budget / 8), longer)
         if plan.ahead > reserve * plan.n:
             return 0.0
         if self.members:
