@@ -45,12 +45,12 @@ class HsProblem:
         start = {"x0": self.x0, "bounds": self.bounds}
         return described(self.cost) | start | {"constraints": constraints}
 
-    def is_solved(self, x: Vector) -> bool:
-        """Whether ``x`` is feasible to 1e-8, and optimal to 1e-6, relatively for a cost above 1."""
+    def is_solved(self, x: Vector, violation: float = 1e-8) -> bool:
+        """Whether ``x`` is feasible, and optimal to 1e-6, relatively for a cost above 1."""
         equal = np.abs(self.equal(*x)).max() if self.equal else 0.0
         positive = np.min(self.positive(*x)) if self.positive else 0.0
         error = abs(self.cost(*x) - self.optimum) / max(1, abs(self.optimum))
-        return bool(max(equal, -positive) <= 1e-8 and error <= 1e-6)
+        return bool(max(equal, -positive) <= violation and error <= 1e-6)
 
 
 # fmt: off

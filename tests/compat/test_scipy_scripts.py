@@ -155,7 +155,7 @@ def portfolio_of_least_variance(opt):
         method="SLSQP",
         bounds=[(0, 1)] * 4,
         constraints=constraints,
-        tol=1e-12,
+        tol=1e-9,
     )
     return res.x, res.fun, res.jac, res.status
 

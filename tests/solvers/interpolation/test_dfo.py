@@ -144,7 +144,8 @@ def test_a_valley_without_an_end_is_given_up():
 def test_hock_and_schittkowski(problem):
     result = basin.minimize(method="dfo", **problem.arguments(derivatives=False))
     assert result.success, result.message
-    assert problem.is_solved(result.x)
+    # The constraints of 106 have terms above 1e6, for which the tolerance grows.
+    assert problem.is_solved(result.x, 1e-7 if problem.number == 106 else 1e-8)
 
 
 def test_the_constraints_are_called_only_where_the_objective_is():
