@@ -62,7 +62,7 @@ def searches(*families: Family) -> None:
     print_table(header, [(family.__name__, *search(family, SEEDS)) for family in families])
 
 
-def scalar_search(is_centred: bool, seeds: Iterable[int] = range(10)) -> tuple[int, float]:
+def scalar_search(is_centred: bool, seeds: Iterable[int] = range(30)) -> tuple[int, float]:
     """How often ``basin.search`` gets the lynx and hare model's sum of squares to 595, and when.
 
     The box is a factor of five around the guess, or else around a point up to a factor of two off.
@@ -127,7 +127,7 @@ def main(parts: list[str]) -> None:
     if "search" in parts:
         boxes = {"around the guess": True, "shifted": False}
         rows = [(name, *scalar_search(is_centred)) for name, is_centred in boxes.items()]
-        print_table(("box", "of 10 seeds, reached", "first at"), rows)
+        print_table(("box", "of 30 seeds, reached", "first at"), rows)
     if "nist" in parts:
         header = "NIST", "difference, % of width", "evaluations", "lmfit's"
         print_table(header, map(beside_lmfit, nist.NAMES))
