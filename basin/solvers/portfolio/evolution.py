@@ -135,7 +135,7 @@ class WideRegime(CmaRegime):
         # The smaller the budget, the longer the opening, and the nearer it has come.
         sigma = FIRST_SIGMA * min(math.sqrt(plan.budget / _MEDIUM), 1)
         member = self.run_from(plan, solver, self.start(plan, plan.archive.x, sigma, self.popsize))
-        if member.modelled is not None and plan.archive.parts and 1:
+        if member.modelled is not None and plan.archive.parts:
             member.modelled.policy.remember(plan.archive.sample(), member.core)
         return member
 
