@@ -201,7 +201,9 @@ def test_a_sigma_far_above_the_start_does_not_overflow():
 @pytest.mark.parametrize("workers", [{}, {"n_jobs": 2, "backend": "processes"}])
 def test_the_note_on_an_exception_has_the_dict_that_raised_it(workers):
     def fail(p):
-        raise RuntimeError(repr(p))
+        if np.any(p["stages"] == 3):  # either worker's error may arrive first
+            raise RuntimeError(repr(p))
+        return 0.0
 
     space = {name: SPACE[name] for name in ("rate", "shift", "stages")}
     with pytest.raises(RuntimeError) as caught:
